@@ -15,10 +15,10 @@ pub struct Announce {
     /// Also forward its traffic to this address
     #[arg(long, value_name = "ADDRESS")]
     next_hop: Option<IpAddr>,
-    /// Its local preference
+    /// The route's local preference
     #[arg(long, value_name = "N")]
     local_pref: Option<u32>,
-    /// Its multi-exit discriminator
+    /// The route's multi-exit discriminator
     #[arg(long, value_name = "N")]
     med: Option<u32>,
     /// A community, as in policies; may be repeated
@@ -51,7 +51,7 @@ impl Withdraw {
 
 #[derive(clap::Args)]
 pub struct Neighbor {
-    /// Its address, or its interface if it is unnumbered
+    /// The neighbor's address, or its interface if it is unnumbered
     #[arg(value_name = "ADDRESS", value_parser = neighbor_name)]
     neighbor: String,
     #[command(subcommand)]
@@ -95,7 +95,7 @@ fn preference(text: &str) -> Result<Preference, &'static str> {
     text.parse().map(|number| Preference(Some(number))).map_err(|_| "give a whole number, or \"none\"")
 }
 
-/// A neighbour's name as the router spells it, whichever way its address was typed.
+/// Normalises a neighbour's address, however it was typed, to the name that the router uses.
 pub fn neighbor_name(text: &str) -> Result<String, std::convert::Infallible> {
     let (address, zone) = text.split_at(text.find('%').unwrap_or(text.len()));
     Ok(address.parse::<IpAddr>().map_or_else(|_| text.to_owned(), |address| format!("{address}{zone}")))

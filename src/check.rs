@@ -1,4 +1,4 @@
-//! `peregrine check`.
+//! `peregrine check`: validates the configuration file.
 
 use anyhow::Result;
 use peregrine_common::config::Config;

@@ -23,7 +23,7 @@ pub struct Args {
     file: File,
 }
 
-/// Each part is `None` when its process is not running.
+/// The answers of the two processes. Each is `None` if its process is not running.
 #[derive(Serialize)]
 struct Answer {
     routes: Option<Vec<Explanation>>,
@@ -97,7 +97,7 @@ fn describe_path(out: &mut Output, ExplainedPath { path, received, import }: &Ex
     steps(out, "As received", &changed.collect::<Vec<_>>())
 }
 
-/// A line each, with the label on the first.
+/// Prints one step on each line, with the label on the first line.
 fn steps(out: &mut Output, mut label: &str, steps: &[String]) -> Result<()> {
     steps.iter().try_for_each(|step| out.field(std::mem::take(&mut label), step))
 }

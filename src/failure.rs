@@ -1,4 +1,4 @@
-//! How a command that failed says so.
+//! Reporting a command's failure: the message and the exit status.
 
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
@@ -33,7 +33,8 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// Also prints help and the version, which clap reports in the same way. It wraps those, but not its errors.
+/// Reports a command-line error, wrapped to the terminal, which clap does not do for errors. Also prints the help and
+/// the version, which clap returns as errors too.
 pub fn report_usage(error: &clap::Error) -> ExitCode {
     let text = error.render().to_string();
     if text.starts_with("error: ") {
@@ -49,7 +50,8 @@ pub fn report_usage(error: &clap::Error) -> ExitCode {
     ExitCode::from(error.exit_code() as u8)
 }
 
-/// Whether the error only means that a reader such as `head` has had enough. A peer's broken pipe is a real error.
+/// Whether the error only means that a reader such as `head` closed our output. A broken pipe to a peer is a real
+/// error.
 fn reader_has_gone(error: &anyhow::Error) -> bool {
     let kind = |cause: &(dyn std::error::Error + 'static)| match cause.downcast_ref::<serde_json::Error>() {
         Some(error) => error.io_error_kind(),

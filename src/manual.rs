@@ -10,20 +10,20 @@ use crate::cli::Command;
 
 #[derive(clap::Args)]
 pub struct Completions {
-    /// The shell
+    /// The shell to print a script for
     shell: clap_complete::Shell,
 }
 
 impl Completions {
     pub fn run(self) -> Result<()> {
-        // The generator panics if it cannot write.
+        // Generate into memory, because the generator panics if a write fails.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut Command::command(), "peregrine", &mut script);
         Ok(stdout().write_all(&script)?)
     }
 }
 
-/// One page, with a subsection for each command.
+/// Prints the man page, with a subsection for each command.
 pub fn man_page() -> Result<()> {
     let mut command = Command::command().disable_help_subcommand(true);
     command.build();
@@ -51,7 +51,7 @@ fn describe_commands(parent: &clap::Command, page: &mut Vec<u8>) -> Result<()> {
         let mut sections = Vec::new();
         man.render_description_section(&mut sections)?;
         man.render_options_section(&mut sections)?;
-        // Each comes as a section of a page of its own, with a preamble.
+        // Each part is rendered as if it were a page of its own, so drop its heading and preamble.
         let own = |line: &&str| ![".SH", ".ie", ".el"].iter().any(|request| line.starts_with(request));
         String::from_utf8(sections)?.lines().filter(own).try_for_each(|line| writeln!(page, "{line}"))?;
     }

@@ -39,7 +39,7 @@ struct Outcome {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        // Here a fault can be shown with its line.
+        // Parse the file here first, where an error can be shown with its line.
         let config = Config::load_settings(self.file.path())?;
         let router = self.file.router()?;
         let mut dataplane = reload_dataplane(&router, &config, true).context("nothing was changed")?;

@@ -1,4 +1,4 @@
-//! Finding a running router from its file, and asking it things.
+//! Finding a running router from its configuration file, and sending it requests.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -29,7 +29,8 @@ impl File {
     }
 
     pub fn router(&self) -> Result<Router> {
-        // A user who may not read the default file is better told about the socket.
+        // If the user cannot read the default file, use the default run directory: an error about the socket is more
+        // useful.
         let no_file = self.config == Path::new(DEFAULT_FILE) && std::fs::File::open(&self.config).is_err();
         Ok(Router { run_dir: if no_file { config::default_run_dir() } else { Config::run_dir_of(&self.config)? } })
     }
@@ -53,7 +54,7 @@ pub struct Router {
 }
 
 impl Router {
-    /// An answer that has no end, or may be long in coming.
+    /// Sends a request without a timeout, for an answer that is endless or may be slow.
     pub fn follow<T: DeserializeOwned, R: Request>(&self, request: &R) -> Result<Items<T>> {
         let name = R::ROLE.name();
         control::request(&R::ROLE.socket(&self.run_dir), request).map_err(|error| match error {
@@ -83,7 +84,7 @@ impl Router {
         role.pid(&self.run_dir).is_some()
     }
 
-    /// Fails with the reason if a command that can do with either process has heard from neither.
+    /// For a command that needs only one of the two processes: fails, with the reason, if neither answered.
     pub fn require(&self, either_answered: bool) -> Result<()> {
         anyhow::ensure!(either_answered, "no router is running in {}", self.run_dir.display());
         Ok(())

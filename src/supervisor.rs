@@ -15,7 +15,7 @@ use peregrine_common::process::{Role, Signal, Signals};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
-/// A process that lived this long had started properly.
+/// A process that has run for this long is considered to have started successfully.
 const SETTLED: Duration = Duration::from_secs(10);
 const FIRST_DELAY: Duration = Duration::from_millis(100);
 const LONGEST_DELAY: Duration = Duration::from_secs(5);
@@ -45,28 +45,29 @@ pub fn run(file: &Path) -> Result<()> {
 struct Supervisor {
     program: PathBuf,
     file: PathBuf,
-    /// The control plane first, which is the order to stop in: it drains while the dataplane still forwards.
+    /// The two processes, in the order in which they stop. The control plane is first, so that it drains while the
+    /// dataplane still forwards.
     processes: [Process; 2],
-    /// An earlier router's XDP program was forwarding when this one began.
+    /// Whether an earlier router's XDP program was already forwarding when the supervisor started.
     inherited: bool,
-    /// The last dataplane to exit left the XDP program forwarding.
+    /// Whether the last dataplane to exit left the XDP program forwarding.
     left_attached: bool,
-    /// The signal that the processes are being ended with.
+    /// The signal with which the processes are being shut down, once shutdown has begun.
     ending: Option<Unix>,
     failure: Option<anyhow::Error>,
 }
 
 struct Process {
     role: Role,
-    /// The file asks for it.
+    /// Whether the configuration calls for this process.
     wanted: bool,
     child: Option<Child>,
-    /// When it was started, or while it is not running, when it is due to be.
+    /// When the process was started or, while it is not running, when it is due to start.
     start: Instant,
     delay: Duration,
-    /// This is the router's own start, so a failure is the operator's to mend and will not pass.
+    /// Whether this is the process's first start. A failure then is for the operator to fix, so it is not retried.
     first_run: bool,
-    /// It was told to exit.
+    /// The signal that has been sent to make the process exit, if any.
     told: Option<Unix>,
 }
 
@@ -99,7 +100,7 @@ impl Supervisor {
 
     fn obey(&mut self, signal: Signal) {
         if signal == Signal::Stop {
-            // A second one reaches the process again, which cuts a drain short.
+            // Pass a repeated signal on again, which cuts a drain short.
             self.processes.iter_mut().for_each(|process| process.told = None);
             self.ending = Some(Unix::SIGTERM);
         }
@@ -138,7 +139,7 @@ impl Supervisor {
                 process.told = None;
             } else if never_started {
                 self.failure = Some(anyhow::anyhow!("the {} could not start", process.role.name()));
-                // A start that fails must not take down the forwarding that it found.
+                // A failed start must not stop the forwarding that it inherited.
                 self.ending = Some(if self.inherited { Unix::SIGUSR2 } else { Unix::SIGTERM });
             } else {
                 process.schedule_restart(status);
@@ -147,7 +148,7 @@ impl Supervisor {
         Ok(())
     }
 
-    /// A dataplane that was between lives when it should have stopped, or had only begun one, could not do this.
+    /// Detaches the XDP program on a stop if the dataplane could not, because it was dead or had only just started.
     fn detach_if_abandoned(&mut self) {
         let [controlplane, dataplane] = &self.processes;
         let stopped = self.ending == Some(Unix::SIGTERM) && controlplane.child.is_none() && self.failure.is_none();
@@ -172,7 +173,8 @@ impl Process {
             return;
         }
         let mut command = Command::new(program);
-        // A group of its own keeps Ctrl-C from reaching both at once, out of order.
+        // A separate process group keeps Ctrl-C from reaching both children at once, which would stop them out of
+        // order.
         command.arg(self.role.name()).arg("-c").arg(file).env_remove("NOTIFY_SOCKET").process_group(0);
         // If this process is killed, that is a crash and not a stop: the children exit and forwarding stays.
         // SAFETY: the closure makes one system call, which is safe between fork and exec.

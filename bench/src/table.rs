@@ -44,7 +44,7 @@ impl TableArgs {
         Ok(prefixes)
     }
 
-    /// A word for the report.
+    /// The word by which the report says whether the table is real or generated.
     pub fn kind(&self) -> &'static str {
         if self.table.is_empty() { "generated" } else { "real" }
     }
@@ -59,7 +59,8 @@ pub(crate) struct LabTable {
 }
 
 impl LabTable {
-    /// Copies 192.0.0.0/4, a dense part, and every second IPv6 prefix into the blocks.
+    /// Copies the routes in 192.0.0.0/4, a dense part of the table, and every second IPv6 prefix into the blocks that
+    /// the tester holds.
     pub fn new(table: &[Prefix]) -> LabTable {
         let [ours, block4, block6, dense] = ["10.0.0.0/8", "240.0.0.0/4", "3fff::/20", "192.0.0.0/4"].map(constant);
         let taken = [ours, constant("fd00::/8"), block4, block6];
@@ -92,7 +93,7 @@ pub fn random_address(prefix: &Prefix, random: &mut fastrand::Rng) -> IpAddr {
     with_bits(prefix, prefix.bits() | host, prefix.family().bits()).address()
 }
 
-/// `prefix` with its first bits replaced by those of `block`, if it is longer.
+/// `prefix` with its first bits replaced by those of `block`, or `None` unless `prefix` is longer than `block`.
 fn moved(prefix: &Prefix, block: Prefix) -> Option<Prefix> {
     let bits = block.bits() | prefix.bits() & u128::MAX >> block.length();
     (prefix.length() > block.length()).then(|| with_bits(prefix, bits, prefix.length()))

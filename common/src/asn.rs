@@ -10,10 +10,10 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 pub struct Asn(pub u32);
 
 impl Asn {
-    /// Stands for a four-octet number where only two fit (RFC 6793).
+    /// AS_TRANS, which stands in for a four-octet AS number where only two octets fit (RFC 6793).
     pub const TRANS: Asn = Asn(23456);
 
-    /// RFC 6996.
+    /// Whether this AS number is reserved for private use (RFC 6996).
     pub fn is_private(self) -> bool {
         matches!(self.0, 64512..=65534 | 4_200_000_000..=4_294_967_294)
     }
@@ -60,7 +60,7 @@ impl<'de> Deserialize<'de> for Asn {
                 u32::try_from(value).map(Asn).or_else(|_| self.visit_str(&value.to_string()))
             }
 
-            // As a number, 1.10 and 1.1 are the same.
+            // A float cannot tell 1.10 from 1.1, so the dotted form must be quoted.
             fn visit_f64<E: de::Error>(self, _: f64) -> Result<Asn, E> {
                 Err(E::custom("an AS number with a dot needs quotes, as in \"1.10\""))
             }

@@ -25,7 +25,7 @@ impl Capability {
         }
     }
 
-    /// The names of those of `needed` that this process lacks. Without /proc, none is taken to be missing.
+    /// The names of the capabilities in `needed` that this process lacks. Empty if /proc cannot be read.
     pub fn missing(needed: impl IntoIterator<Item = Capability>) -> Vec<&'static str> {
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
         let mask = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());

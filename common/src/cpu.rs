@@ -1,6 +1,6 @@
-//! What the CPU offers beyond the portable language.
+//! CPU features that portable Rust does not expose: prefetching and bit-manipulation instructions.
 
-/// Starts bringing memory into the cache. Any address is harmless.
+/// Starts loading memory into the cache. The address need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]

@@ -20,7 +20,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use crate::process::spawn_without_signals;
 use crate::text;
 
-/// Lines that may wait for standard error. Later ones are dropped, and the log then says how many.
+/// How many lines may be queued for standard error. Further lines are dropped, and the log then says how many.
 const QUEUE_LINES: usize = 16_384;
 const LINE_CHARS: usize = 2_000;
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
@@ -72,7 +72,8 @@ pub fn flush() {
     }
 }
 
-/// systemd names the stream that it connected, which tells it from one that a parent redirected since.
+/// Whether standard error goes to the journal. systemd names the stream that it connected, so a stream that a parent
+/// process has since redirected is not mistaken for it.
 fn stderr_is_journal() -> bool {
     let Ok(stat) = nix::sys::stat::fstat(io::stderr()) else { return false };
     std::env::var("JOURNAL_STREAM").is_ok_and(|stream| stream == format!("{}:{}", stat.st_dev, stat.st_ino))

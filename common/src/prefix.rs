@@ -26,7 +26,7 @@ impl Family {
         if address.is_ipv4() { Family::Ipv4 } else { Family::Ipv6 }
     }
 
-    /// The length of an address.
+    /// The length of an address of this family, in bits.
     pub const fn bits(self) -> u8 {
         match self {
             Family::Ipv4 => 32,
@@ -231,7 +231,8 @@ impl fmt::Debug for Prefix {
 impl FromStr for Prefix {
     type Err = String;
 
-    /// Host bits are an error: `10.0.0.1/8` is more likely a slip than a wish for `10.0.0.0/8`.
+    /// Parses a prefix. Host bits are an error, because `10.0.0.1/8` is more likely a typo than a way to write
+    /// `10.0.0.0/8`.
     fn from_str(text: &str) -> Result<Prefix, String> {
         let text = text.trim();
         let Some((address, length)) = text.split_once('/') else {

@@ -20,7 +20,7 @@ pub enum Role {
 }
 
 impl Role {
-    /// The word for it in commands, file names and the log.
+    /// The process's name in commands, file names and the log.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Controlplane => "controlplane",
@@ -28,7 +28,7 @@ impl Role {
         }
     }
 
-    /// Where its control socket is.
+    /// The path of the process's control socket.
     pub fn socket(self, run_dir: &Path) -> PathBuf {
         run_dir.join(format!("{}.sock", self.name()))
     }
@@ -63,7 +63,7 @@ impl Lock {
     /// Creates the run directory if it is missing, and locks the role's pid file in it.
     ///
     /// # Errors
-    /// Names the process that holds the lock, or the path that could not be written.
+    /// The error names the process that holds the lock, or the path that could not be written.
     pub fn acquire(run_dir: &Path, role: Role) -> io::Result<Self> {
         DirBuilder::new()
             .recursive(true)
@@ -84,7 +84,7 @@ impl Lock {
 
     fn lock(path: &Path) -> io::Result<Option<File>> {
         loop {
-            // The unprivileged process can write this directory, so the privileged one follows no link in it.
+            // The unprivileged process can write this directory, so the privileged one must not follow symlinks in it.
             let mut options = OpenOptions::new();
             options.write(true).create(true).truncate(false).mode(0o644);
             let mut file = options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path)?;
@@ -124,7 +124,7 @@ pub enum Signal {
     Reload,
 }
 
-/// The signals that a daemon obeys. Create it first, since until then each of them ends the process.
+/// The signals that a daemon handles. Create this early, because until then each of them kills the process.
 pub struct Signals {
     terminate: unix::Signal,
     interrupt: unix::Signal,
@@ -143,7 +143,7 @@ impl Signals {
         })
     }
 
-    /// Waits for the next signal. Cancelling it loses none.
+    /// Waits for the next signal. This is cancel-safe: no signal is lost.
     pub async fn next(&mut self) -> Signal {
         tokio::select! {
             biased;

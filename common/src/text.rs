@@ -1,4 +1,4 @@
-//! Keeps text from peers, files and users from acting on whatever shows it.
+//! Escapes text from peers, files and users, so that it cannot control the terminal or log that shows it.
 //!
 //! A shutdown message or an interface alias can hold a line break that forges a log entry, an escape sequence that
 //! drives a terminal, or a direction override that reorders what an operator reads.
@@ -47,7 +47,7 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .map(|(_, candidate)| candidate)
 }
 
-/// Control characters, Unicode's own line breaks, and its direction controls.
+/// Whether a terminal would obey `c`: a control character, a Unicode line break or a direction control.
 pub fn acts(c: char) -> bool {
     c.is_control()
         || matches!(c, '\u{061c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -24,7 +24,7 @@ pub struct Format {
 }
 
 impl Format {
-    /// Prints `value` as JSON, or else has `text` print it.
+    /// Prints `value` as JSON if `--json` was given, and otherwise calls `text` to print it.
     pub fn print<T: Serialize>(&self, value: &T, text: impl FnOnce(&mut Output, &T) -> Result<()>) -> Result<()> {
         Output::with(|out| if self.json { out.json(value) } else { text(out, value) })
     }
@@ -55,28 +55,28 @@ impl<'a> Output<'a> {
         self.hanging("", text)
     }
 
-    /// A line that is never wrapped, as it is meant to be copied.
+    /// Prints a line without wrapping it, so that it can be copied.
     pub fn unbroken(&mut self, text: impl Display) -> Result<()> {
         Ok(writeln!(self.sink, "{}", text::safe(&text.to_string()))?)
     }
 
-    /// `text` after `lead`, with any further lines indented as far.
+    /// Prints `lead` and then `text`, with continuation lines indented by the width of `lead`.
     pub fn hanging(&mut self, lead: &str, text: impl Display) -> Result<()> {
         Ok(self.sink.write_all(wrapped(&text::safe(lead), &text::safe(&text.to_string()), self.width).as_bytes())?)
     }
 
-    /// An indented label and its value. Nothing is printed for an empty value.
+    /// Prints an indented label and its value, or nothing if the value is empty.
     pub fn field(&mut self, label: &str, value: impl Display) -> Result<()> {
         let value = value.to_string();
         if value.is_empty() { Ok(()) } else { self.hanging(&format!("  {label:LABEL_WIDTH$} "), value) }
     }
 
-    /// One value on one line.
+    /// Prints one JSON value on one line.
     pub fn json(&mut self, value: &impl Serialize) -> Result<()> {
         Ok(writeln!(self.sink, "{}", inert_json(value)?)?)
     }
 
-    /// An array with an item a line, written as the items come.
+    /// Prints a JSON array with one item on each line, as the items arrive.
     pub fn json_array<T: Serialize, E>(&mut self, items: impl Iterator<Item = Result<T, E>>) -> Result<()>
     where
         anyhow::Error: From<E>,
@@ -90,7 +90,7 @@ impl<'a> Output<'a> {
     }
 }
 
-/// JSON escapes only the first 32 of the characters that a terminal obeys.
+/// Serialises `value` with every character that a terminal obeys escaped. JSON itself escapes only the first 32.
 fn inert_json(value: &impl Serialize) -> Result<String> {
     let json = serde_json::to_string(value)?;
     if json.bytes().all(|byte| byte < 0x7f) {
@@ -103,7 +103,7 @@ fn inert_json(value: &impl Serialize) -> Result<String> {
     Ok(inert)
 }
 
-/// The columns of the terminal behind `stream`. Anything else has no edge.
+/// The width of the terminal behind `stream`, in columns. It is unlimited if `stream` is not a terminal.
 pub fn terminal_width(stream: &impl IsTerminal) -> usize {
     match stream.is_terminal().then(ratatui::crossterm::terminal::size) {
         Some(Ok((columns @ 40.., _))) => columns.into(),
@@ -112,7 +112,7 @@ pub fn terminal_width(stream: &impl IsTerminal) -> usize {
     }
 }
 
-/// Whole lines: `lead` and `text`, broken at spaces, with later lines indented as far as `lead` is long.
+/// Wraps `lead` and `text` at spaces to `width`, with continuation lines indented by the width of `lead`.
 pub fn wrapped(lead: &str, text: &str, width: usize) -> String {
     if lead.len() + text.len() <= width {
         return format!("{}\n", format!("{lead}{text}").trim_end());

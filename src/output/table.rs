@@ -9,7 +9,7 @@ use peregrine_common::text;
 use super::Output;
 
 const PAGE_ROWS: usize = 256;
-/// With less room than this beside the other columns, a last cell that does not fit goes on a line of its own.
+/// The least room in which the last column wraps. With less, a cell that does not fit goes on a line of its own.
 const LEAST_WRAP_WIDTH: usize = 20;
 const NOTE_INDENT: &str = "    ";
 
@@ -27,7 +27,7 @@ enum Line {
 }
 
 impl<'a, 'b> Table<'a, 'b> {
-    /// A heading that starts with `>` makes a column of numbers, which is aligned to the right.
+    /// Starts a table. A heading that begins with `>` marks a column of numbers, which is aligned to the right.
     pub fn new(out: &'a mut Output<'b>, headings: &[&str]) -> Self {
         let right_aligned = headings.iter().map(|heading| heading.starts_with('>')).collect();
         let mut table = Table { out, right_aligned, widths: vec![0; headings.len()], page: Vec::new(), empty: true };
@@ -41,12 +41,12 @@ impl<'a, 'b> Table<'a, 'b> {
         if self.page.len() >= PAGE_ROWS { self.print_page() } else { Ok(()) }
     }
 
-    /// A remark under the last row.
+    /// Adds a note under the last row.
     pub fn note(&mut self, note: impl Into<String>) {
         self.page.push(Line::Note(note.into()));
     }
 
-    /// Prints the rest, or `if_empty` in place of a table with no rows.
+    /// Prints the remaining rows, or `if_empty` if the table has no rows at all.
     pub fn finish(mut self, if_empty: &str) -> Result<()> {
         if self.empty { self.out.line(if_empty) } else { self.print_page() }
     }

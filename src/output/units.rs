@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use serde::Serialize;
 
-/// The two largest units: `45s`, `3m07s`, `5h02m`, `12d03h`.
+/// Formats a duration in its two largest units: `45s`, `3m07s`, `5h02m`, `12d03h`.
 pub fn duration(seconds: u64) -> String {
     let (days, hours, minutes) = (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60);
     match (days, hours, minutes) {
@@ -15,7 +15,7 @@ pub fn duration(seconds: u64) -> String {
     }
 }
 
-/// Three significant digits and an SI prefix: `999`, `1.25k`, `14.9M`.
+/// Formats a number with three significant digits and an SI prefix: `999`, `1.25k`, `14.9M`.
 pub fn scaled(mut value: f64) -> String {
     if value < 999.5 {
         return format!("{value:.0}");
@@ -32,13 +32,13 @@ pub fn scaled(mut value: f64) -> String {
     format!("{value:.decimals$}{prefix}")
 }
 
-/// `1 path`, `2 paths`.
+/// Formats a count with its singular or plural noun: `1 path`, `2 paths`.
 pub fn counted(count: impl TryInto<u64>, one: &str, many: &str) -> String {
     let count = count.try_into().unwrap_or(u64::MAX);
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
-/// The value, or nothing.
+/// Formats the value, or gives an empty string for `None`.
 pub fn optional(value: Option<impl Display>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }

@@ -13,7 +13,7 @@ pub fn lookup(router: &Router, destination: Destination) -> Result<FibEntry> {
     router.one(&Request::Lookup { address: destination.prefix.address() })
 }
 
-/// `192.0.2.2 on eth1`, with the weight where the shares differ.
+/// Formats a next hop as `192.0.2.2 on eth1`, with its weight if the weights in `all` differ.
 fn way(hop: &NextHop, all: &[NextHop]) -> String {
     let unequal = all.iter().any(|other| other.weight != hop.weight);
     let weight = optional(unequal.then(|| format!(" weight {}", hop.weight)));

@@ -34,7 +34,7 @@ enum Subject {
     /// BGP sessions
     #[command(alias = "neighbor", alias = "neighbours")]
     Neighbors {
-        /// Show all about this one
+        /// Show the details of this neighbor
         #[arg(value_name = "ADDRESS", value_parser = crate::act::neighbor_name)]
         neighbor: Option<String>,
     },
@@ -87,7 +87,7 @@ impl Args {
 /// The items of an answer, as they come.
 type Rows<'a, T> = &'a mut dyn Iterator<Item = Result<T, peregrine_common::control::Error>>;
 
-/// Prints an answer as a JSON array or through `text`, without holding it.
+/// Prints an answer as a JSON array or through `text`, streaming it instead of collecting it in memory.
 fn list<T: Serialize + DeserializeOwned>(
     router: &Router,
     format: &Format,

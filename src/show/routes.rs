@@ -121,7 +121,7 @@ fn details(out: &mut Output, routes: Rows<Route>, none: &str) -> Result<()> {
     if any { Ok(()) } else { out.line(none) }
 }
 
-/// A heading that says what became of the path, and its attributes.
+/// Prints a path: a heading that says whether it won, lost or was rejected, and then its attributes.
 pub fn describe_path(out: &mut Output, path: &Path) -> Result<()> {
     let fate = match path {
         Path { rejected: Some(reason), .. } => format!(": rejected: {reason}"),

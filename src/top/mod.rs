@@ -16,7 +16,7 @@ use self::screen::Screen;
 use crate::output::{Format, Output};
 use crate::router::{File, Router};
 
-/// How soon a key is noticed.
+/// How often the keyboard is polled.
 const KEY_POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
@@ -62,13 +62,14 @@ impl Args {
     }
 }
 
-/// Samples on a thread of its own, so that a stalled router cannot make the keyboard dead.
+/// Samples the router on a separate thread, so that the keyboard still works if the router stalls.
 fn sample(router: Router, mut before: Sample, interval: Duration) -> mpsc::Receiver<Rates> {
     let (sender, updates) = mpsc::sync_channel(0);
     std::thread::spawn(move || {
         loop {
             std::thread::sleep(interval);
-            // A process that restarts in the middle of an answer is there again for the next sample.
+            // Skip a sample that fails. A process that restarted in the middle of an answer will be back for the next
+            // one.
             let Ok(now) = Sample::take(&router) else { continue };
             if sender.send(Rates::between(&before, &now)).is_err() {
                 return;

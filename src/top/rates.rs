@@ -41,9 +41,9 @@ pub struct Rates {
     pub dataplane: Option<Status>,
     pub route_changes_per_second: u64,
     pub ports: Vec<Port>,
-    /// The fastest first.
+    /// The drop rates, highest first.
     pub drops: Vec<Drops>,
-    /// Those that are down first, then the busiest.
+    /// The sessions: those that are down first, then the busiest.
     pub sessions: Vec<Session>,
 }
 
@@ -78,7 +78,7 @@ pub struct Session {
 impl Rates {
     pub fn between(before: &Sample, now: &Sample) -> Rates {
         let seconds = now.time.duration_since(before.time).as_secs_f64().max(1e-3);
-        // A counter that fell belongs to a process that restarted.
+        // A counter goes down when its process restarts. That counts as a rate of zero.
         let rate = |then: u64, now: u64| (now.saturating_sub(then) as f64 / seconds).round() as u64;
 
         let (mut ports, mut drops) = (Vec::new(), Vec::new());
@@ -114,7 +114,7 @@ impl Rates {
             }
         };
         let mut sessions: Vec<_> = now.neighbors.iter().map(session).collect();
-        // By order of magnitude, so that keepalives do not shuffle the rows.
+        // Sort by the rate's order of magnitude, so that keepalives do not shuffle the rows.
         sessions.sort_by_key(|session| {
             let busyness = session.messages_received_per_second.checked_ilog10().unwrap_or(0);
             (session.neighbor.state == State::Established, Reverse(busyness))

@@ -1,4 +1,4 @@
-//! `peregrine trace`.
+//! `peregrine trace`: prints live packets with the dataplane's verdicts.
 
 mod pcap;
 
@@ -18,7 +18,7 @@ const PROTOCOLS: [(&str, u8); 7] =
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Only packets from or to it
+    /// Only packets from or to this address or prefix
     #[arg(value_name = "ADDRESS-OR-PREFIX")]
     host: Option<Destination>,
     /// Only packets from this address or prefix
@@ -33,7 +33,7 @@ pub struct Args {
     /// Only packets from or to this port
     #[arg(long)]
     port: Option<u16>,
-    /// Only packets that came in here
+    /// Only packets that arrived on this interface
     #[arg(short, long, value_name = "NAME")]
     interface: Option<String>,
     /// Only packets with this verdict
@@ -81,7 +81,7 @@ impl Args {
                 } else {
                     describe(out, &packet)?
                 }
-                // Ctrl-C is the usual end of a trace, and must lose nothing.
+                // Flush now, because a trace usually ends with Ctrl-C.
                 out.flush()?;
             }
             Ok(())

@@ -61,7 +61,8 @@ impl Daemon {
     }
 }
 
-/// Joins what `write` makes of each neighbour's address and AS, and of whether it is sent routes.
+/// Concatenates the configuration that `write` produces for each neighbour. `write` gets the neighbour's address, its
+/// AS, and whether it is sent routes.
 fn each(plan: &Plan, write: impl Fn(std::net::IpAddr, Asn, bool) -> String) -> String {
     plan.neighbors().map(|(neighbor, export)| write(neighbor.address(Family::Ipv4), neighbor.asn(), export)).collect()
 }
@@ -94,7 +95,7 @@ fn bird(plan: &Plan) -> String {
     format!("router id {ROUTER};\n{}{neighbors}", if plan.forwarding { kernel } else { "" })
 }
 
-/// Without zebra, FRR does not know its own IPv6 address, so the next hops that it got are passed on.
+/// FRR's configuration. It passes next hops on unchanged, because without zebra it does not know its own IPv6 address.
 fn frr(plan: &Plan) -> String {
     let neighbors =
         each(plan, |address, asn, _| format!(" neighbor {address} remote-as {asn}\n neighbor {address} passive\n"));
@@ -164,7 +165,7 @@ impl Running {
         self.processes().into_iter().try_for_each(Process::ensure_running)
     }
 
-    /// Its processes and their children, of which OpenBGPD has three.
+    /// The ids of the daemon's processes and their children. OpenBGPD has three processes.
     fn pids(&self) -> Result<Vec<i32>> {
         self.ensure_running()?;
         let mut pids = Vec::new();
@@ -183,7 +184,7 @@ impl Running {
         self.pids()?.into_iter().map(seconds).sum()
     }
 
-    /// The sum of a size in `/proc/PID/status`, in bytes.
+    /// A size from `/proc/PID/status`, in bytes, summed over the daemon's processes.
     pub fn memory(&self, field: &str) -> Result<u64> {
         let bytes = |pid| {
             let status = fs::read_to_string(format!("/proc/{pid}/status"))?;

@@ -1,4 +1,4 @@
-//! Feeds, encoded beforehand, and a note of what each offers for each prefix.
+//! Pre-encoded feeds, with a record of the path that each feed offers for each prefix.
 //!
 //! Each feeder cuts the table into runs of its own, of six prefixes on average. Each run gets attributes drawn at
 //! random, and one more community that makes them unlike any other run's.
@@ -20,7 +20,7 @@ use peregrine_controlplane::wire::encode;
 use super::rig::{Neighbor, OWN_NETWORKS, ROUTER_ASN};
 use crate::feed::Mrt;
 
-/// Prefixes, each known by its place.
+/// The benchmark's prefixes. Each is identified by its index, called its place.
 #[derive(Clone, Default)]
 pub(super) struct Table {
     pub prefixes: Vec<Prefix>,
@@ -36,7 +36,7 @@ impl Table {
         table
     }
 
-    /// The prefix's place, unless it would hide the benchmark's own network.
+    /// Adds a prefix and returns its place, or `None` if the prefix would hide the benchmark's own network.
     pub fn add(&mut self, prefix: Prefix) -> Option<u32> {
         OWN_NETWORKS.iter().all(|own| !own.covers(&prefix)).then(|| {
             self.index.get_or_insert_with(&prefix, || {
@@ -91,7 +91,8 @@ impl Pool {
     }
 }
 
-/// The set without what daemons treat differently, unless its path is of that kind.
+/// Copies an attribute set without the attributes that daemons treat differently. `None` if they would treat its AS
+/// path differently.
 fn plain(recorded: Attrs<'_>) -> Option<AttrsBuf> {
     let path = recorded.as_path();
     let ordinary = path.segments().all(|segment| segment.kind == SegmentKind::Sequence)
@@ -105,12 +106,12 @@ fn plain(recorded: Attrs<'_>) -> Option<AttrsBuf> {
     ordinary.then_some(attrs)
 }
 
-/// A path in 32 bits: its rank in the decision, then a hash of its ASes and communities. 0 is no path.
+/// A path summarised in 32 bits: its rank in the decision, then a hash of its ASes and communities. 0 is no path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Offer(u32);
 
 impl Offer {
-    /// The router's own AS does not count, so that a path is the same before and after it.
+    /// Summarises a path. The router's own AS is ignored, so the result is the same before and after the router.
     pub fn of(attrs: Attrs<'_>) -> Offer {
         let hash = |value: u64| foldhash::quality::FixedState::default().hash_one(value);
         let path = attrs.as_path().asns().filter(|&asn| asn != ROUTER_ASN);
@@ -119,7 +120,8 @@ impl Offer {
         Offer((hops.min(63) << 2 | attrs.origin() as u32) << 24 | digest as u32 >> 8)
     }
 
-    /// Lower wins. Daemons differ in how they break a tie, and any way is right.
+    /// The path's rank in the decision, where lower wins. Daemons break ties differently, so any path of the best rank
+    /// is accepted.
     pub fn rank(self) -> Option<u8> {
         (self.0 != 0).then_some((self.0 >> 24) as u8)
     }
@@ -128,7 +130,7 @@ impl Offer {
 #[derive(Default)]
 pub(super) struct Feed {
     pub messages: Vec<u8>,
-    /// Places in the table, in the order sent. A withdrawal offers nothing.
+    /// The place and path of each prefix, in the order sent. A withdrawal has the empty offer.
     pub offers: Vec<(u32, Offer)>,
 }
 
@@ -140,9 +142,9 @@ pub(super) struct Feeder<'a> {
     random: Rng,
     updates: u32,
     feed: Feed,
-    /// Makes each UPDATE another path to its prefixes (RFC 7911).
+    /// Whether each UPDATE adds another path to its prefixes (RFC 7911) instead of replacing the last.
     pub add_path: bool,
-    /// Replaces the origin of the paths that are drawn.
+    /// If set, this AS replaces the origin of every path drawn from the pool.
     pub origin: Option<Asn>,
 }
 
@@ -152,7 +154,7 @@ impl<'a> Feeder<'a> {
         Feeder { table, pool, neighbor, random, updates: 0, feed: Feed::default(), add_path: false, origin: None }
     }
 
-    /// The whole table.
+    /// Encodes a feed of the whole table.
     pub fn full(table: &Table, pool: &Pool, neighbor: usize) -> Result<Feed> {
         let mut feeder = Feeder::new(table, pool, neighbor);
         feeder.announce(&table.places())?;
@@ -209,12 +211,12 @@ impl<'a> Feeder<'a> {
         (family, run, nlri)
     }
 
-    /// What has been written since the last call.
+    /// Takes the feed that has been encoded since the last call.
     pub fn take(&mut self) -> Feed {
         std::mem::take(&mut self.feed)
     }
 
-    /// The same, with End-of-RIB.
+    /// Like [`Feeder::take`], with End-of-RIB at the end.
     pub fn finish(&mut self) -> Feed {
         Family::ALL.into_iter().for_each(|family| encode::end_of_rib(&mut self.feed.messages, family));
         self.take()

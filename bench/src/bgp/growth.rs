@@ -14,8 +14,8 @@ use crate::report::{Better, Measure, Report};
 const BEFORE: Measure = Measure { name: "memory before", unit: "MB", better: Better::Neither };
 const AFTER: Measure = Measure { name: "memory after", unit: "MB", better: Better::Lower };
 
-/// Notes how the cost of `large` compares with that of `small`, for each unit of a job that is `times` as big.
-/// Larger tables miss the processor's caches more often, so half as much again still counts as linear.
+/// Reports the cost for each unit of work in `large` relative to `small`, where `large` has `times` as much work.
+/// Larger tables miss the CPU caches more often, so up to 1.5 times the cost still counts as linear.
 fn judge(report: &mut Report, small: &str, large: &str, times: f64) {
     for measure in [CPU, MEMORY] {
         let costs = report.median(large, PEREGRINE, &measure).zip(report.median(small, PEREGRINE, &measure));
@@ -34,7 +34,7 @@ fn relay(bench: &mut Bench<'_>, case: &str, plan: &Plan, table: &Table, feed: &F
     bench.compare(case, &[Daemon::Peregrine], plan, |rig| rig.relay(table, &[feed]))
 }
 
-/// Both tables are generated, so that they have the same shape.
+/// Compares the cost of two tables, one ten times the other. Both are generated, so that they have the same shape.
 pub(super) fn tenfold(bench: &mut Bench<'_>, like: &Table) -> Result<()> {
     let ipv4 = like.prefixes.iter().filter(|prefix| prefix.family() == Family::Ipv4).count();
     let cases = [1, 10].map(|times| format!("{} generated prefixes", times * like.prefixes.len()));
@@ -97,7 +97,8 @@ pub(super) fn churn(bench: &mut Bench<'_>, first: &Table) -> Result<()> {
     })
 }
 
-/// As in a real day, there are twice as many changes as prefixes, and they fall on a tenth of the table.
+/// Generates a day of churn. As in a real day, there are twice as many changes as prefixes, and they affect a tenth of
+/// the table.
 fn generated_churn(table: &Table) -> Vec<Step> {
     let mut random = fastrand::Rng::with_seed(1);
     let unstable: Vec<_> = table.prefixes.chunks(6).step_by(10).collect();
@@ -125,7 +126,7 @@ pub(super) fn flaps(bench: &mut Bench<'_>, table: &Table) -> Result<()> {
     })
 }
 
-/// `work` calls its second argument at the start and at the end.
+/// Checks that memory does not grow during `work`, which calls its second argument at its start and at its end.
 fn keeps_its_size(
     bench: &mut Bench<'_>,
     case: &str,

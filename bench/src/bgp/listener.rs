@@ -14,7 +14,7 @@ use peregrine_controlplane::wire::frame::{Frame, Kind, frames};
 
 use super::feed::{Feed, Offer, Table};
 
-/// What a session's thread has heard.
+/// What a listening session has received so far.
 #[derive(Clone, Default)]
 pub(super) struct Ear(Arc<Mutex<Heard>>);
 
@@ -22,7 +22,7 @@ pub(super) struct Ear(Arc<Mutex<Heard>>);
 pub(super) struct Heard {
     messages: Vec<u8>,
     pub announced: usize,
-    /// When the last route came or went.
+    /// When the last announcement or withdrawal arrived.
     pub last: Option<Instant>,
 }
 
@@ -31,7 +31,8 @@ impl Ear {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Keeps the messages, in memory of which `room` bytes are touched now, so that no page fault is timed.
+    /// Returns a callback that stores every message. It touches `room` bytes in advance, so that no page fault is
+    /// timed.
     pub fn recorder(&self, room: usize) -> impl FnMut(&[u8]) + Send + 'static {
         let ear = self.clone();
         ear.heard().messages = vec![1; room];
@@ -49,7 +50,8 @@ impl Ear {
         }
     }
 
-    /// Only counts announcements, for when there are too many listeners to keep them all.
+    /// Returns a callback that only counts announcements, for when there are too many listeners to store their
+    /// messages.
     pub fn counter(&self) -> impl FnMut(&[u8]) + Send + 'static {
         let ear = self.clone();
         move |messages| {
@@ -119,7 +121,7 @@ impl<'a> Mirror<'a> {
         Ok(())
     }
 
-    /// Each prefix must have one of the best paths that `feeds` offer, or none if they offer none.
+    /// Checks that each prefix has one of the best paths that `feeds` offer, or no path if they offer none.
     pub fn check(&self, feeds: &[&Feed]) -> Result<()> {
         let mut wanted = vec![Offer::default(); self.held.len()];
         for &(place, offer) in feeds.iter().flat_map(|feed| &feed.offers) {

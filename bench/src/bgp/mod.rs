@@ -109,7 +109,7 @@ enum Case {
     Rpki,
 }
 
-/// One run of the command.
+/// The state of one run of `bench bgp`.
 struct Bench<'a> {
     args: &'a Args,
     program: PathBuf,
@@ -151,7 +151,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 impl Bench<'_> {
-    /// Measures each of the daemons `able` to take part that is wanted and installed, in interleaved rounds.
+    /// Measures the daemons in `able` that were asked for and are installed, in interleaved rounds.
     fn compare(
         &mut self,
         case: &str,
@@ -161,7 +161,7 @@ impl Bench<'_> {
     ) -> Result<()> {
         let mut daemons = chosen(&self.args.daemons);
         daemons.retain(|daemon| able.contains(daemon));
-        // It needs 2 GB and over a minute for each full table.
+        // GoBGP needs 2 GB and over a minute for each full table.
         if plan.heavy && self.args.daemons.is_empty() && installed(Daemon::Gobgp.program()) {
             daemons.retain(|&daemon| daemon != Daemon::Gobgp);
             self.report.note("GoBGP runs the larger cases only when --daemons names it.");

@@ -57,7 +57,7 @@ pub(super) fn loss(bench: &mut Bench<'_>, table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// One listener's table is checked in full. The others count their routes.
+/// Relays one feed to many listeners. One listener's table is checked in full, and the others only count routes.
 pub(super) fn fanout(bench: &mut Bench<'_>, table: &Table) -> Result<()> {
     const CASE: &str = "1 full feed to 100 peers";
     let feed = Feeder::full(table, &bench.pool, 0)?;
@@ -83,7 +83,8 @@ pub(super) fn fanout(bench: &mut Bench<'_>, table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// The clock runs from the first connection. The sessions must then outlast their hold time.
+/// Times many small sessions, from the first connection. The sessions must then stay up for longer than their hold
+/// time.
 pub(super) fn sessions(bench: &mut Bench<'_>, table: &Table) -> Result<()> {
     const SESSIONS: usize = 1000;
     const HOLD_SECONDS: u16 = 9;

@@ -25,11 +25,11 @@ pub(super) const ROUTER_V6: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 1
 pub(super) static OWN_NETWORKS: LazyLock<[Prefix; 2]> =
     LazyLock::new(|| [Prefix::host(ROUTER.into()).shortened(16), Prefix::host(ROUTER_V6.into()).shortened(64)]);
 
-/// A daemon that is idle for this long with the wrong table will not get it right.
+/// How long a daemon may stay idle with a wrong table before the benchmark gives up on it.
 const STUCK: Duration = Duration::from_secs(15);
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
-/// Feeders are numbered from 0, and listeners follow them.
+/// One of the daemon's neighbours. Feeders are numbered from 0, and listeners follow them.
 #[derive(Clone, Copy)]
 pub(super) struct Neighbor(pub usize);
 
@@ -52,14 +52,14 @@ pub(super) struct Plan {
     pub feeders: usize,
     pub listeners: usize,
     pub export_to_feeders: bool,
-    /// More than one full table is involved.
+    /// Whether the case involves more than one full table.
     pub heavy: bool,
-    /// The daemon installs its routes for forwarding.
+    /// Whether the daemon installs its routes for forwarding.
     pub forwarding: bool,
-    /// The feeders send several paths to a prefix. Only Peregrine is configured for it.
+    /// Whether the feeders send several paths for a prefix. Only Peregrine is configured to accept that.
     pub add_path: bool,
     pub hold_seconds: Option<u16>,
-    /// More tables for Peregrine's file.
+    /// Extra TOML for Peregrine's configuration file.
     pub extra: String,
 }
 
@@ -189,7 +189,7 @@ impl Rig {
         self.load(&self.feeders()?, feeds, &mut self.listener(table, feeds)?)
     }
 
-    /// Waits until the listener has the best paths of `feeds`, and returns when the last of them came.
+    /// Waits until the listener has the best paths of `feeds`, and returns the time at which the last of them arrived.
     pub fn settle(&self, listener: &mut Listener<'_>, feeds: &[&Feed]) -> Result<Instant> {
         let (began, ear) = (Instant::now(), listener.mirror.ear.clone());
         let last = || ear.heard().last;
@@ -209,13 +209,13 @@ impl Rig {
         }
     }
 
-    /// Waits until the daemon uses next to no processor time and `last` stands still.
+    /// Waits until the daemon uses almost no CPU time and the result of `last` has stopped changing.
     pub fn wait_idle(&self, began: Instant, last: impl Fn() -> Option<Instant>) -> Result<()> {
         while self.is_busy(began)? || last().is_some_and(|last| last.elapsed() < LOOK_EVERY) {}
         Ok(())
     }
 
-    /// Watches the daemon for a moment.
+    /// Samples the daemon's CPU use briefly, and returns whether it is busy.
     fn is_busy(&self, began: Instant) -> Result<bool> {
         ensure!(began.elapsed() < self.limit, "it took more than {} s", self.limit.as_secs());
         ensure!(available_bytes().is_none_or(|bytes| bytes > 256 << 20), "the machine ran out of memory");

@@ -84,7 +84,8 @@ fn generate(table: &Table) -> Vrps {
     Vrps { roas: roas.collect() }
 }
 
-/// The places of the prefixes that need not be invalid, each with the origin that it must have, if a VRP covers it.
+/// The places of the prefixes that can avoid being invalid. Each comes with the origin that it needs, if a VRP covers
+/// it.
 fn origins(table: &Table, vrps: &Vrps) -> Vec<(u32, Option<Asn>)> {
     let by_prefix: HashMap<_, _> = vrps.roas.chunk_by(|a, b| a.prefix == b.prefix).map(|r| (r[0].prefix, r)).collect();
     let usable = |asn: Asn| asn != Asn(0) && asn != Asn::TRANS && asn < ROUTER_ASN;

@@ -15,7 +15,8 @@ struct Named(String);
 impl Named {
     fn new(node: &Node, name: String) -> Result<Named> {
         node.enter(|| {
-            // `ip` takes a namespace from a process or thread, and must itself run outside, where users will look.
+            // `ip` attaches to the namespace of a given thread. It must itself run outside, so that users can see the
+            // name.
             let thread = nix::unistd::gettid().to_string();
             let mut command = Command::new("nsenter");
             command.args(["--mount", "--target", &std::process::id().to_string()]);

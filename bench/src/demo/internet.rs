@@ -1,4 +1,4 @@
-//! A small Internet: six autonomous systems in which each session has one word of policy.
+//! A small Internet: six autonomous systems, in which each session's only policy is its `relationship`.
 //!
 //! AS `n` announces 10.n.0.0/16 and has a host at 10.n.0.2. On the link between `a` and a higher `b`, they are
 //! 172.16.ab.1 and 172.16.ab.2.
@@ -18,7 +18,7 @@ as3 ===== as4 = as6
 
 pub const ASNS: [u32; 6] = [1, 2, 3, 4, 5, 6];
 
-/// Two ASes, and what the second is to the first.
+/// The links. Each is two ASes, and the second one's relationship to the first.
 pub const LINKS: [(u32, u32, Relationship); 8] = [
     (1, 2, Relationship::Peer),
     (1, 3, Relationship::Customer),
@@ -60,7 +60,7 @@ fn config(asn: u32, engine: Engine) -> String {
     )
 }
 
-/// Its routers and hosts are in the order of [`ASNS`].
+/// Starts the network. Its routers and hosts are in the order of [`ASNS`].
 pub fn start(lab: &Lab, engine: Engine) -> Result<Network> {
     let nodes = |kind| ASNS.iter().map(|asn| lab.node(&format!("{kind}{asn}"))).collect::<Result<Vec<_>>>();
     let (routers, hosts) = (nodes("as")?, nodes("host")?);

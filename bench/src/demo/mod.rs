@@ -43,7 +43,7 @@ fn engine() -> impl TypedValueParser<Value = Engine> {
 
 /// A running network, as a user is shown it.
 pub struct Network {
-    /// A drawing.
+    /// A text diagram of the network.
     pub picture: &'static str,
     pub routers: Vec<Peregrine>,
     /// The nodes that run no router.

@@ -17,7 +17,7 @@ use crate::table::{LabTable, TableArgs};
 const OUTAGE: Measure = Measure { name: "outage", unit: "ms", better: Better::Lower };
 const LOST: Measure = Measure { name: "lost", unit: "packets", better: Better::Neither };
 
-/// The most that moving the traffic may take, once the failure is known.
+/// The goal for the time to move the traffic, once the failure has been detected.
 const GOAL_MS: f64 = 10.0;
 const SMALL_TABLE: usize = 1000;
 

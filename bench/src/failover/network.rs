@@ -13,7 +13,7 @@ use crate::lab::{Bird, Lab, Node, wait_for};
 use crate::table::{LabTable, hold_blocks, random_address};
 use crate::traffic::Stream;
 
-/// Packets a second, which sets the resolution.
+/// The test traffic's packets a second, which sets the resolution of the measured outage.
 pub(super) const RATE: u32 = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,7 +38,7 @@ pub(super) struct Network {
     failure: Failure,
     router: Router,
     source: Node,
-    /// The preferred one first.
+    /// The two upstreams, with the preferred one first.
     upstreams: [Node; 2],
     _speakers: Vec<Speaker>,
     _bfd: Option<Bird>,
@@ -57,7 +57,7 @@ impl Network {
                 "link add link wire name eth0 up type macvlan
                  address add 10.0.{n}.2/24 dev eth0; address add fd00:{n}::2/64 dev eth0"
             ))?;
-            // Otherwise the wire itself would answer ARP for them, and end the silence.
+            // Otherwise the macvlan's parent would answer ARP for those addresses, and the failure would not be silent.
             upstream.sysctl("net.ipv4.conf.all.arp_ignore=1")?;
             hold_blocks(upstream)?;
         }
@@ -113,9 +113,10 @@ impl Network {
 }
 
 impl Outage {
-    /// From the packets since just before the failure: when each was sent, and the upstream that it reached.
+    /// Computes the outage from the packets sent since just before the failure. Each has the time at which it was sent,
+    /// and the upstream that it reached.
     ///
-    /// Delivered packets mark both ends, so a sender that was held up makes it look longer, never shorter.
+    /// Both ends of the outage are delivered packets, so a delayed sender can make it look longer but never shorter.
     fn of(packets: &[(Instant, Option<u8>)]) -> Result<Outage> {
         let first_missed =
             packets.iter().position(|packet| packet.1 != Some(0)).context("the failure had no effect")?;
@@ -131,7 +132,8 @@ impl Outage {
 mod tests {
     use super::*;
 
-    /// A packet each millisecond, to upstream `0` or `1`, or lost.
+    /// The outage of one packet each millisecond, where each character of `fates` is upstream `0`, upstream `1` or a
+    /// loss.
     fn outage(fates: &str) -> Option<(u128, usize)> {
         let start = Instant::now();
         let packet = |(n, fate): (u64, char)| (start + Duration::from_millis(n), fate.to_digit(2).map(|up| up as u8));

@@ -10,7 +10,7 @@ use crate::lab::{Bird, Node, Peregrine, wait_until, wait_within};
 pub(super) const BFD_DETECTION_MS: f64 = 150.0;
 pub(super) const BIRD_BFD_TIMERS: &str = r#"interface "*" { interval 50 ms; multiplier 3; };"#;
 
-/// Long enough for a full table to be written to the kernel.
+/// The time allowed for loading routes, which is enough for a full table to be written to the kernel.
 pub(super) const SLOWEST: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -37,7 +37,7 @@ pub(super) enum Router {
 }
 
 impl Router {
-    /// Starts it with two passive neighbours. `bfd` is for the first.
+    /// Starts the router with two passive neighbours. `bfd` turns BFD on for the first.
     pub fn start(node: &Node, contender: Contender, bfd: bool) -> Result<Router> {
         let neighbors = [(1, bfd), (2, false)];
         if contender == Contender::Bird {
@@ -80,7 +80,8 @@ impl Router {
         wait_within(SLOWEST, &format!("{count} paths"), || {
             let found = match self {
                 Router::Bird(bird) => {
-                    // Counting with `show route` would take BIRD's time from the routes.
+                    // Read the protocols' counters, because counting with `show route` would slow BIRD's processing of
+                    // routes.
                     let protocols = bird.ctl("show protocols all")?;
                     let imported = protocols.lines().filter_map(|line| line.trim().strip_prefix("Routes:"));
                     imported.filter_map(|counts| counts.split_whitespace().next()?.parse::<usize>().ok()).sum()

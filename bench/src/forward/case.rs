@@ -5,7 +5,8 @@ use peregrine_common::Family;
 
 use super::rig::Window;
 
-/// As many packets as a veth's ring always has room for: it has 256 slots, but frees them sixteen at a time.
+/// The number of packets in the loop, which always fit in a veth's ring. It has 256 slots, but frees them sixteen at a
+/// time.
 const WINDOW: usize = 240;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -44,7 +45,7 @@ impl Case {
         }
     }
 
-    /// Whether it changes routes over BGP, which only Peregrine speaks here.
+    /// Whether the case changes routes over BGP. Of the forwarders compared, only Peregrine can take part in those.
     pub fn changes_routes(self) -> bool {
         matches!(self, Case::Churn | Case::RouteChange)
     }

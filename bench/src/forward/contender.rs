@@ -43,7 +43,7 @@ impl Contender {
         }
     }
 
-    /// The contender in whose rig this one runs. The kernel's table is loaded once, for both that read it.
+    /// The contender whose rig this one shares. The two that read the kernel's table share a rig, so it is loaded once.
     pub fn host(self) -> Contender {
         if self == Contender::BpfFibLookup { Contender::Kernel } else { self }
     }
@@ -80,7 +80,7 @@ impl Entry {
         Ok(Entry { host, router, testpmd, rig })
     }
 
-    /// One round. Where the case changes Peregrine's routes, the figure for those changes is returned too.
+    /// Measures one round. If the case changes Peregrine's routes, the figure for those changes is returned too.
     pub fn measure(
         &mut self,
         contender: Contender,

@@ -55,12 +55,12 @@ pub(super) fn pin_receiving(node: &Node, interface: &str, core: usize) -> Result
 #[derive(Clone, Copy)]
 pub(super) struct Unused {
     pub idle: f64,
-    /// It had work, but the host of this virtual machine ran something else.
+    /// The time in which the core had work, but the virtual machine's host ran something else.
     pub stolen: f64,
 }
 
 impl Unused {
-    /// To the nearest clock tick.
+    /// Reads a core's unused time since boot, to the nearest clock tick.
     pub fn read(core: usize) -> Result<Unused> {
         let stat = fs::read_to_string("/proc/stat")?;
         let line = stat.lines().find_map(|line| line.strip_prefix(&format!("cpu{core} ")));

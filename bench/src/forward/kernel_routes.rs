@@ -21,7 +21,8 @@ pub(super) fn load(node: &Node, interface: &str, routes: &[(Prefix, IpAddr)]) ->
         let messages: Vec<_> = chunk.iter().map(|&(prefix, via)| new_route(prefix, via, ifindex)).collect();
         socket.send(&messages.concat())?;
 
-        // The kernel works during the write, and answers only to refuse. The error follows the 16-byte header.
+        // The kernel adds the routes during the write, and replies only on an error. The code follows the 16-byte
+        // header.
         let mut answer = [0; 20];
         let refusal = match socket.read(&mut answer) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => continue,

@@ -39,7 +39,7 @@ const DELAY: Measure = Measure { name: "UPDATE to packet", unit: "µs", better: 
 const ROUND_TRIP: Measure = Measure { name: "round trip", unit: "µs", better: Better::Lower };
 const ROUND_TRIP_99: Measure = Measure { name: "99th percentile", unit: "µs", better: Better::Neither };
 
-/// How often one figure may be measured under `--max-stolen`.
+/// The most attempts at one measurement when `--max-stolen` keeps discarding it.
 const MOST_TRIES: u32 = 2000;
 
 #[derive(Debug, clap::Args)]

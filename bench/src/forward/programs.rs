@@ -18,7 +18,7 @@ use crate::traffic::packet::Mac;
 pub(super) const DESTINATIONS: usize = 1 << 18;
 const SAMPLES: usize = 1 << 16;
 
-/// `struct state`, which documents the fields.
+/// The Rust mirror of `struct state` in bpf/loop.c, which documents the fields.
 #[repr(C)]
 pub(super) struct State {
     pub running: AtomicU32,

@@ -26,12 +26,12 @@ const DRAIN: Duration = Duration::from_secs(2);
 /// The router's egress.
 pub(super) const OUT: &str = "out";
 
-/// The packets that circle.
+/// The packets that circulate in the loop.
 pub(super) struct Window {
     pub family: Family,
-    /// One for each packet, without the frame check sequence.
+    /// The size of each packet's frame, without the frame check sequence.
     pub frame_sizes: Vec<usize>,
-    /// Whether they go to every destination in turn, or only to the first.
+    /// Whether the packets go to every destination in turn, or only to the first.
     pub spread: bool,
 }
 
@@ -44,16 +44,16 @@ pub(super) struct Checks {
 
 pub(super) struct Measurement {
     pub packets_per_second: f64,
-    /// Shares of the time.
+    /// The router core's unused time, as shares of the measurement.
     pub router: Unused,
     pub tester: Unused,
     pub lost: u64,
-    /// In nanoseconds, sorted. Only a window of one packet is timed.
+    /// Round-trip times in nanoseconds, sorted. They are measured only with a window of one packet.
     pub round_trips: Vec<u32>,
 }
 
 impl Measurement {
-    /// Of both cores, to the nearest whole number.
+    /// The percentage of both cores' time that the virtual machine's host took, to the nearest whole number.
     pub fn stolen_percent(&self) -> f64 {
         (self.router.stolen.midpoint(self.tester.stolen) * 100.0).round()
     }
@@ -80,7 +80,7 @@ impl Rig {
         lab.link(&tester, &receiver, &router, &format!("{OUT} 10.0.2.1/24 fd00:2::1/64"))?;
         hold_blocks(&tester)?;
 
-        // With permanent neighbours no ARP shares the loop's rings, in which the window leaves no room.
+        // Permanent neighbours keep ARP out of the loop's rings, which the window fills.
         let (mut addresses, mut neighbors) = (String::new(), String::new());
         for (hop, family) in Hop::all().flat_map(|hop| Family::ALL.map(|family| (hop, family))) {
             addresses += &format!("address add {} dev lo\n", hop.address(family));
@@ -133,7 +133,7 @@ impl Rig {
 
         let sent = window.frame_sizes.len() as u64;
         let missing = || sent.saturating_sub(state.retired.load(Relaxed));
-        // Running out of time only means that some are lost.
+        // A timeout here only means that some packets were lost.
         let _ = wait_within(DRAIN, "the loop to empty", || Ok((missing() == 0).then_some(())));
         let wrong = state.wrong.load(Relaxed);
         ensure!(wrong == 0, "{wrong} packets came out with a wrong TTL, checksum or next hop");

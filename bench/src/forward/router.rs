@@ -21,14 +21,14 @@ use crate::report::median;
 const FEEDER: Asn = Asn(64500);
 
 const CHANGES_PER_SECOND: u32 = 10_000;
-/// Changes come in a burst this often.
+/// The interval between bursts of route changes.
 const TICK: Duration = Duration::from_millis(10);
 /// Half of a burst moves routes under traffic to another next hop. The rest withdraws or restores idle routes.
 const HALF_BURST: usize = (CHANGES_PER_SECOND as u128 * TICK.as_millis() / 1000 / 2) as usize;
 
 pub(super) struct Burst {
     messages: Vec<u8>,
-    /// One of the routes that it moves, and where to.
+    /// One of the routes that the burst moves, and its new next hop.
     moved: Prefix,
     hop: Hop,
 }
@@ -94,8 +94,8 @@ impl Router {
         Ok(messages)
     }
 
-    /// The next route changes, enough for `duration`. They are encoded beforehand, since the feeder has no core of its
-    /// own and its work is not the router's.
+    /// Encodes enough route changes to last for `duration`. This is done in advance, because the feeder has no core of
+    /// its own and its work must not be charged to the router.
     pub fn prepare_churn(&mut self, duration: Duration) -> Result<Vec<Burst>> {
         ensure!(self.busy.len().min(self.idle.len()) >= 2 * HALF_BURST, "the table is too small for route changes");
         (0..duration.as_nanos().div_ceil(TICK.as_nanos())).map(|_| self.burst()).collect()
@@ -111,7 +111,7 @@ impl Router {
         }
         let &Burst { moved, hop, .. } = bursts.last().context("there is no time for a change")?;
 
-        // The FIB takes changes in order, so the last one vouches for the others. A backlog lowers the rate.
+        // The FIB applies changes in order, so if the last has arrived, all have. A backlog lowers the reported rate.
         wait_for("the last change to reach the FIB", || {
             let entries: Vec<FibEntry> = self.peregrine.ask_dataplane(&Request::Fib { within: Some(moved) })?;
             let via = entries.iter().find(|entry| entry.prefix == Some(moved)).and_then(|e| e.next_hops.first());

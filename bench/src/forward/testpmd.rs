@@ -15,7 +15,7 @@ pub(super) const PROGRAM: &str = "dpdk-testpmd";
 /// A testpmd that is suspended between its rounds, since it never sleeps.
 pub(super) struct Testpmd(Process);
 
-/// Suspends it again when dropped.
+/// A guard that keeps testpmd running, and suspends it again when dropped.
 pub(super) struct Awake<'a>(&'a Process);
 
 impl Testpmd {
@@ -29,14 +29,14 @@ impl Testpmd {
         command.args(["--", "--forward-mode=io", "--total-num-mbufs=16384", "--stats-period=3600", "--no-mlockall"]);
         command.arg("--burst=64");
         command.env("RUNTIME_DIRECTORY", rig.router.dir());
-        // libxdp pins its dispatcher there.
+        // libxdp pins its dispatcher in /sys/fs/bpf.
         rig.router.sh("mount -t bpf bpf /sys/fs/bpf")?;
         let process = rig.router.start("testpmd", command)?;
         process.wait_log("packets/burst")?;
         process.signal(Signal::SIGSTOP)?;
 
         for thread in pin_receiving(&rig.router, &rig.ingress, cores.router)? {
-            // SAFETY: it takes only numbers.
+            // SAFETY: `setpriority` takes only integers.
             Errno::result(unsafe { libc::setpriority(libc::PRIO_PROCESS, thread.as_raw() as u32, -20) })?;
         }
         Ok(Testpmd(process))

@@ -19,7 +19,7 @@ pub struct Bird {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct BirdRoute {
     pub prefix: String,
-    /// The name of the protocol that it came from.
+    /// The name of the protocol that the path came from.
     pub protocol: String,
     pub best: bool,
     /// The addresses of its resolved next hops.
@@ -57,7 +57,7 @@ fn write_config(node: &Node, config: &str) -> Result<std::path::PathBuf> {
 }
 
 impl Bird {
-    /// Runs a `birdc` command and returns its answer. BIRD's errors are errors.
+    /// Runs a `birdc` command and returns its answer. An error reply from BIRD becomes an `Err`.
     pub fn ctl(&self, command: &str) -> Result<String> {
         self.process.ensure_running()?;
         let stream = UnixStream::connect(self.node.dir().join("bird.ctl"))?;
@@ -118,7 +118,7 @@ impl Bird {
         })
     }
 
-    /// Waits until it has no path to `prefix`.
+    /// Waits until BIRD has no path to `prefix`.
     pub fn wait_no_route(&self, prefix: &str) -> Result<()> {
         wait_eq(&format!("BIRD in {} to lose {prefix}", self.node.name()), [], || self.routes(prefix))
     }

@@ -53,7 +53,7 @@ impl Node {
     }
 }
 
-/// One command on a daemon's socket. Each answer ends in three zeros and a status.
+/// Runs one command on a daemon's vty socket. Each answer ends in three zero bytes and a status.
 fn vty(node: &Node, daemon: &str, command: &str) -> Result<String> {
     let mut stream = UnixStream::connect(node.dir().join(format!("{daemon}.vty")))?;
     stream.set_read_timeout(Some(PATIENCE))?;

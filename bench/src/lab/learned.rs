@@ -8,19 +8,19 @@ use super::{Bird, wait_for};
 /// A path in a daemon's own table.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Learned {
-    /// Numbers parted by spaces.
+    /// The AS numbers, separated by spaces.
     pub as_path: String,
     pub next_hop: String,
-    /// Standard and then large ones, as in `64500:1 64500:1:2`.
+    /// The standard communities and then the large ones, as in `64500:1 64500:1:2`.
     pub communities: String,
     pub med: Option<u64>,
 }
 
 pub trait Daemon {
-    /// The paths that it holds for exactly `prefix`.
+    /// The paths that the daemon holds for exactly `prefix`.
     fn learned(&self, prefix: &str) -> Result<Vec<Learned>>;
 
-    /// Waits until it holds `count` paths for `prefix`, and returns them in order of AS path.
+    /// Waits until the daemon holds `count` paths for `prefix`, and returns them sorted by AS path.
     fn wait_learned(&self, prefix: &str, count: usize) -> Result<Vec<Learned>> {
         wait_for(&format!("{} to hold {count} paths to {prefix}", std::any::type_name::<Self>()), || {
             let mut paths = self.learned(prefix)?;
@@ -47,7 +47,7 @@ impl Daemon for Bird {
     }
 }
 
-/// The items of a JSON array, which are none for anything else.
+/// The items of a JSON array, or no items if `value` is not an array.
 pub(super) fn items(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
 }

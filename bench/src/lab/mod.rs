@@ -50,7 +50,7 @@ pub use process::{Process, Signal, installed, output};
 pub use stall::longest_stall;
 pub use wait::{PATIENCE, catch_interrupts, interrupted, pause, wait_eq, wait_for, wait_until, wait_within};
 
-/// Steps widely, to stay clear of the indexes that the kernel gives to other interfaces.
+/// The next interface index for a veth. It rises in large steps, to avoid the indexes that the kernel assigns itself.
 static NEXT_IFINDEX: AtomicU32 = AtomicU32::new(100);
 
 /// A directory for files and logs, and the maker of nodes and links.
@@ -74,7 +74,8 @@ impl Lab {
         Lab::new(std::env::current_exe().context("cannot find this program's own file")?)
     }
 
-    /// Like [`Lab::new`], but the end of each log is printed at last. The test harness shows it if the test failed.
+    /// Like [`Lab::new`], but prints the end of each log when the lab is dropped. The test harness shows that on a
+    /// failure.
     pub fn for_test(program: impl Into<PathBuf>) -> Result<Lab> {
         Lab::create(program.into(), true)
     }
@@ -87,7 +88,7 @@ impl Lab {
         Ok(Lab(Arc::new(Shared { program, dir, print_logs })))
     }
 
-    /// The directory that holds each node's own. It is removed with the lab.
+    /// The directory that holds every node's directory. It is removed with the lab.
     pub fn dir(&self) -> &Path {
         self.0.dir.path()
     }
@@ -97,7 +98,7 @@ impl Lab {
         Node::new(self.0.clone(), name).with_context(|| format!("cannot make node {name}"))
     }
 
-    /// Several nodes at once.
+    /// Creates several nodes at once.
     pub fn nodes<const N: usize>(&self, names: [&str; N]) -> Result<[Node; N]> {
         let nodes = names.iter().map(|name| self.node(name)).collect::<Result<Vec<_>>>()?;
         Ok(std::array::from_fn(|i| nodes[i].clone()))

@@ -38,7 +38,7 @@ impl Namespace {
         format!("/proc/{}/fd/{}", std::process::id(), self.net.as_raw_fd()).into()
     }
 
-    /// Runs `work` on a thread that lives inside.
+    /// Runs `work` on a thread inside the namespaces.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_new_thread(|| {
             unshare(CloneFlags::CLONE_FS)?;
@@ -47,7 +47,7 @@ impl Namespace {
         })
     }
 
-    /// Makes `command` start inside.
+    /// Makes `command` start inside the namespaces.
     pub fn confine(self: &Arc<Self>, command: &mut Command) {
         let namespace = self.clone();
         // SAFETY: `join` makes system calls and nothing else: it neither allocates nor locks.

@@ -26,7 +26,7 @@ impl Node {
         let dir = lab.dir.path().join(name);
         fs::create_dir(&dir)?;
         let node = Node { name: name.into(), dir, namespace: Namespace::new()?, lab };
-        // A new namespace copies some of these from the machine's own.
+        // Set these explicitly, because a new namespace inherits some of them from the machine.
         node.sysctl(
             "net.ipv4.ip_forward=0 net.ipv6.conf.all.forwarding=0
              net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.default.rp_filter=0
@@ -64,7 +64,8 @@ impl Node {
 
     /// Copies a program into the node's directory.
     ///
-    /// Another process writes it. Were it open here while any thread forked, it could not be run for a moment.
+    /// A child process does the copy. If this process had the file open while any thread forked, running it could fail
+    /// with ETXTBSY.
     pub fn install(&self, program: &Path, name: &str) -> Result<PathBuf> {
         let path = self.dir().join(name);
         output(Command::new("install").arg(program).arg(&path)).map(|_| path)
@@ -87,7 +88,7 @@ impl Node {
         output(self.command("sh").args(["-ec", script])).with_context(|| format!("in {}", self.name))
     }
 
-    /// Runs `ip` commands, one a line or parted by `;`, and returns what they printed.
+    /// Runs `ip` commands, separated by newlines or `;`, and returns what they printed.
     pub fn ip(&self, commands: &str) -> Result<String> {
         let batch = tempfile::NamedTempFile::new_in(&self.dir)?;
         fs::write(&batch, commands.replace(';', "\n") + "\n")?;
@@ -112,8 +113,8 @@ impl Node {
         self.sysctl("net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")
     }
 
-    /// Lets an XDP program redirect frames to this veth end, which it can only while the end has a receive queue of its
-    /// own. Turning GRO on makes one.
+    /// Turns GRO on, so that this veth end accepts XDP redirects. It does so only while it has its own receive queue,
+    /// which GRO creates.
     pub fn take_redirects(&self, interface: &str) -> Result<()> {
         output(self.command("ethtool").args(["-K", interface, "gro", "on"])).map(drop)
     }

@@ -21,7 +21,7 @@ pub struct Openbgpd {
 impl Node {
     /// Starts OpenBGPD and waits until it answers. Its control socket is added to `config`.
     pub fn openbgpd(&self, config: &str) -> Result<Openbgpd> {
-        // Its children shut themselves in this directory. The mount is the node's own.
+        // OpenBGPD's children chroot into this directory. The mount is private to the node.
         self.sh("mount -t tmpfs none /run; mkdir /run/openbgpd")?;
         let file = self.write("bgpd.conf", format!("socket \"{SOCKET}\"\n{config}\n"))?;
         fs::set_permissions(&file, Permissions::from_mode(0o600))?;

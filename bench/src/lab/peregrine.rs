@@ -20,7 +20,7 @@ pub enum Plane {
 }
 
 impl Plane {
-    /// The name of its command, socket and log.
+    /// The name of the process's command, socket and log.
     pub fn name(self) -> &'static str {
         match self {
             Plane::Control => "controlplane",
@@ -49,7 +49,7 @@ impl Node {
             router.start(Plane::Data)?;
         }
         router.start(Plane::Control)?;
-        // It answers only once it listens for neighbours too.
+        // The control plane answers this request only once it is listening for neighbours too.
         router.neighbors().map(|_| router)
     }
 

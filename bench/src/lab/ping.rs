@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::{Node, wait_until};
 
-/// What came of one run of `ping`.
+/// The result of one run of `ping`.
 #[derive(Debug)]
 pub struct Ping {
     /// The TTL or hop limit of each reply.

@@ -48,12 +48,12 @@ impl Process {
         self.pid.as_raw() as u32
     }
 
-    /// How it ended, if it has.
+    /// The process's exit status, if it has ended.
     pub fn status(&self) -> Option<ExitStatus> {
         self.child.lock().unwrap_or_else(PoisonError::into_inner).try_wait().ok().flatten()
     }
 
-    /// Fails, quoting the log, if it has ended. Inside a wait, that ends the wait at once.
+    /// Fails, quoting the log, if the process has ended. Inside a wait, that error ends the wait at once.
     pub fn ensure_running(&self) -> Result<()> {
         match self.status() {
             Some(status) => bail!(Fatal(format!("{} ended ({status}):\n{}", self.name, tail(&self.log)))),
@@ -75,18 +75,18 @@ impl Process {
         })
     }
 
-    /// Waits for it to end.
+    /// Waits for the process to end.
     pub fn wait(&self) -> Result<ExitStatus> {
         wait_for(&format!("{} to end", self.name), || Ok(self.status()))
     }
 
-    /// Sends a signal and waits for it to end.
+    /// Sends a signal and waits for the process to end.
     pub fn stop(&self, signal: Signal) -> Result<ExitStatus> {
         self.signal(signal)?;
         self.wait()
     }
 
-    /// All that it, and earlier processes of the same name, printed.
+    /// Everything that this process, and earlier ones of the same name, have printed.
     pub fn log(&self) -> String {
         read_log(&self.log)
     }
@@ -111,13 +111,13 @@ impl Process {
         Ok(kilobytes.with_context(|| format!("{} has no {field}", self.name))? * 1024)
     }
 
-    /// The processor time that all its threads have used, in seconds.
+    /// The CPU time that all the process's threads have used, in seconds.
     pub fn cpu_seconds(&self) -> Result<f64> {
         let clock = nix::time::clock_getcpuclockid(self.pid)?;
         Ok(std::time::Duration::from(clock.now()?).as_secs_f64())
     }
 
-    /// The number of descriptors that it holds open.
+    /// The number of file descriptors that the process has open.
     pub fn descriptors(&self) -> Result<usize> {
         Ok(fs::read_dir(format!("/proc/{}/fd", self.pid))?.count())
     }
@@ -125,7 +125,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // Once the child has been reaped, its number may be someone else's.
+        // Once the child has been reaped, its id may belong to another process.
         if self.status().is_none() {
             let _ = killpg(self.pid, Signal::SIGKILL);
             let _ = self.child.get_mut().unwrap_or_else(PoisonError::into_inner).wait();

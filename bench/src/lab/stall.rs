@@ -25,7 +25,7 @@ pub fn longest_stall<T>(work: impl FnOnce() -> T) -> (T, Duration) {
         let mut only = CpuSet::new();
         // SAFETY: the pointer is to a live value.
         let urgent = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &libc::sched_param { sched_priority: 2 }) };
-        // Without both, it would take the machine's ordinary load for a stall.
+        // Without both real-time priority and pinning, ordinary load would be mistaken for a stall.
         let able = urgent == 0 && only.set(core).and_then(|()| sched_setaffinity(this, &only)).is_ok();
         let (mut last, mut longest) = (Instant::now(), Duration::ZERO);
         while able && !finished.load(Relaxed) {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail, ensure};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
-/// The default deadline: long, because only a failure on a busy machine ever reaches it.
+/// The default deadline of a wait. It is long enough for a busy machine, and only a failing test reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 const LONGEST_NAP: Duration = Duration::from_millis(200);
@@ -70,7 +70,7 @@ pub fn wait_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Re
     }
 }
 
-/// [`wait_within`] the default deadline.
+/// Like [`wait_within`], with the default deadline.
 pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     wait_within(PATIENCE, what, probe)
 }

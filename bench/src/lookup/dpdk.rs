@@ -72,7 +72,7 @@ impl Dpdk {
     /// A table of `routes`, which are all of the key's family. Addresses with no route give 0.
     pub fn table<K: Key>(&self, routes: &[(Prefix, u32)]) -> Result<Table<'_, K>> {
         let prefixes: Vec<_> = routes.iter().map(|route| route.0).collect();
-        // SAFETY: it takes only numbers.
+        // SAFETY: `create` takes only integers.
         let fib = unsafe { (self.create)(ipv6::<K>(), routes.len() as c_int + 1, groups(&prefixes, K::FAMILY) as u32) };
         ensure!(!fib.is_null(), "DPDK cannot make a table of {} routes", routes.len());
         for &(prefix, next_hop) in routes {

@@ -32,9 +32,9 @@ const RESERVED: Measure = Measure { name: "reserved", unit: "MB", better: Better
 const OURS: &str = "Peregrine";
 const DPDK: [&str; 2] = ["DPDK", "DPDK AVX-512"];
 
-/// Far more than any cache remembers, and a multiple of the batch.
+/// The number of addresses looked up. It is far more than any cache holds, and a multiple of the batch size.
 const DESTINATIONS: usize = 1 << 21;
-/// How many of them are checked against the plain search, which is slow.
+/// How many destinations are checked against the reference search, which is slow.
 const CHECKED: usize = 1 << 16;
 const BATCH: usize = 256;
 
@@ -183,7 +183,7 @@ fn measure<K: Key>(args: &Args, router: &Router, dpdk: Option<&Dpdk>, report: &m
     Ok(())
 }
 
-/// Millions of keys a second. All of them are looked up at least once.
+/// Measures lookups, in millions of keys a second. Every key is looked up at least once.
 fn rate<K>(keys: &[K], duration: Duration, mut lookup: impl FnMut(&[K])) -> f64 {
     let (start, mut done) = (Instant::now(), 0);
     while start.elapsed() < duration {

@@ -10,10 +10,10 @@ use super::BATCH;
 use super::router::{INGRESS, INGRESS_MAC, Router};
 use crate::traffic::packet::{ETHERNET, Packet, set_ipv4_checksum};
 
-/// The size of a packet buffer in AF_XDP, and one cache line more, so that the frames do not all share a cache set.
+/// The distance between frames: an AF_XDP buffer plus one cache line, so that the frames do not all share a cache set.
 const STRIDE: usize = 2048 + 64;
 
-/// Millions of packets a second. Writing the frames, which is a NIC's work, is not timed.
+/// Measures the pipeline, in millions of packets a second. Writing the frames, which is a NIC's work, is not timed.
 pub(super) fn rate(router: &Router, destinations: &[IpAddr], duration: Duration) -> Result<f64> {
     let (source, data) = if destinations[0].is_ipv4() { ("10.1.0.2", 18) } else { ("fd00:1::2", 0) };
     let template = Packet::udp(source.parse()?, destinations[0], (9, 9), &vec![0; data]).frame([2; 6], INGRESS_MAC);

@@ -58,7 +58,7 @@ impl Router {
         random.shuffle(&mut deltas);
         let start = Instant::now();
         deltas.chunks(ROUTES_PER_BATCH).try_for_each(|batch| fib.apply(batch))?;
-        // A router does this by itself in the second after a load.
+        // Pack the trie's nodes, as a real router does in the second after a load.
         while fib.pack() {}
         let load_time = start.elapsed();
 

@@ -19,7 +19,7 @@ use serde::Serialize;
 pub enum Better {
     Higher,
     Lower,
-    /// It explains the others, and gets no chart, spread or ratio.
+    /// The measure is only context for the others, and gets no chart, spread or ratio.
     Neither,
 }
 
@@ -75,13 +75,13 @@ impl Report {
         Report { title: title.into(), machine: machine(), baseline: None, results, targets, notes, headlines }
     }
 
-    /// Shows each case's first measure as a ratio to this contender's too.
+    /// Also shows each case's first measure as a ratio to that of `contender`.
     pub fn baseline(mut self, contender: &str) -> Report {
         self.baseline = Some(contender.into());
         self
     }
 
-    /// Keeps the chart to the cases named so, if any of them is measured.
+    /// Limits the chart to this case and any others marked this way, if any of them is measured.
     pub fn headline(mut self, case: &str) -> Report {
         self.headlines.push(case.into());
         self
@@ -208,7 +208,7 @@ fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
     })
 }
 
-/// Three significant digits, which is more than runs agree on.
+/// Formats a figure with three significant digits, which is already more than runs agree on.
 fn figure(value: f64) -> String {
     let decimals = if value == 0.0 { 0 } else { (2.0 - value.abs().log10().floor()).clamp(0.0, 4.0) as usize };
     format!("{value:.decimals$}")

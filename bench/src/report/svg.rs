@@ -8,7 +8,7 @@ const BAR_WIDTH: f64 = 205.0;
 const ROW: f64 = 22.0;
 const MARGIN: f64 = 16.0;
 
-/// Contenders that are Peregrine get the strong colour.
+/// The names of the contenders that are Peregrine, which are drawn in the strong colour.
 const OURS: [&str; 3] = ["peregrine", "af-xdp", "xdp"];
 
 pub(super) fn render(report: &Report) -> String {

@@ -63,7 +63,7 @@ impl Packet {
         self
     }
 
-    /// Bytes with the sum of the pseudo-header of either family.
+    /// Bytes whose checksum equals that of the pseudo-header, in either family.
     pub fn pseudo_header(&self) -> Vec<u8> {
         let rest = [self.protocol.into(), self.payload.len() as u16].map(u16::to_be_bytes);
         [&octets(self.source), &octets(self.destination), rest.as_flattened()].concat()

@@ -26,16 +26,16 @@ const STRAGGLERS: Duration = Duration::from_secs(2);
 #[must_use = "dropping a stream ends it"]
 pub struct Stream {
     shared: Arc<Shared>,
-    /// It returns when it sent each packet.
+    /// The sending thread, which returns the time at which it sent each packet.
     sender: Option<JoinHandle<Vec<Instant>>>,
     sinks: usize,
 }
 
-/// It has no lock, so that nothing holds up the sender.
+/// The state that the sender and the sinks share. It has no lock, so that nothing can delay the sender.
 #[derive(Default)]
 struct Shared {
     sent: AtomicUsize,
-    /// By packet: 0, or one more than the index of the sink that it reached.
+    /// For each packet, the index of the sink that it reached plus one, or 0 if it has not arrived.
     arrivals: Vec<AtomicU8>,
     stop_sending: AtomicBool,
     stop_receiving: AtomicBool,
@@ -110,7 +110,7 @@ impl Stream {
         self.shared.stop_sending.store(true, Relaxed);
         let times = self.sender.take().and_then(|sender| sender.join().ok()).context("the sender failed")?;
         let arrivals = self.shared.arrivals[..times.len()].iter().map(sink_of);
-        // Running out of time only means that some are lost.
+        // A timeout here only means that some packets were lost.
         let _ = wait_within(STRAGGLERS, "the last packets", || {
             Ok(arrivals.clone().rev().take(1000).all(|sink| sink.is_some()).then_some(()))
         });

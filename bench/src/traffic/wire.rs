@@ -11,7 +11,7 @@ use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, Socket, Type};
 use super::packet::tagged;
 use crate::lab::{Node, PATIENCE};
 
-/// Room for every frame of a test, so that a slow reader loses none.
+/// The size of the receive buffer. It holds every frame of a test, so that a slow reader loses none.
 pub(super) const RECEIVE_BUFFER: usize = 128 << 20;
 
 pub struct Wire(Socket);
@@ -97,7 +97,8 @@ impl Wire {
     }
 }
 
-/// The kernel takes a frame's tag off before a packet socket sees it, and reports it on the side.
+/// The frame's VLAN, if `message` reports one. The kernel strips the tag before a packet socket sees the frame, and
+/// passes it as ancillary data.
 fn stripped_vlan(message: nix::sys::socket::ControlMessageOwned) -> Option<u16> {
     let nix::sys::socket::ControlMessageOwned::Unknown(UnknownCmsg { data_bytes, .. }) = message else { return None };
     let status = u32::from_ne_bytes(*data_bytes.first_chunk()?);

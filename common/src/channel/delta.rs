@@ -6,7 +6,7 @@ use crate::host::Gateway;
 /// The most gateways in a group's primary set, and in its backup set.
 pub const MAX_GATEWAYS: usize = 64;
 
-/// Group ids are below this.
+/// The exclusive upper bound of a [`GroupId`].
 pub const MAX_GROUPS: u32 = 1 << 16;
 
 /// The most groups that one connection may have at once.
@@ -24,21 +24,22 @@ pub enum Delta {
     FreeGroup(GroupId),
     /// Adds or replaces the control plane's one route for a prefix.
     Route { prefix: Prefix, source: Source, target: Target },
-    /// Removes it, whichever connection sent it. It need not exist.
+    /// Removes the control plane's route for a prefix, whichever connection sent it. The route need not exist.
     Withdraw(Prefix),
     /// Removes the routes of earlier connections that this one has not renewed.
     Sweep,
 }
 
-/// Traffic takes the primary gateways whose links are up, or failing those the backup's. With neither, the
-/// destination is unreachable. A gateway on a device that is not a port passes the packet to the kernel.
+/// A next-hop group. Traffic uses the primary gateways whose links are up, or else the backup gateways. With neither,
+/// the destination is unreachable. A gateway on a device that is not a port passes the packet to the kernel.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Group {
     pub primary: Vec<Gateway>,
     pub backup: Vec<Gateway>,
 }
 
-/// Static routes beat the kernel's routes for the same prefix, and BGP's lose to those that leave by a port.
+/// Where a route comes from, which sets its precedence. For one prefix, a static route beats every kernel route, and a
+/// BGP route loses to a kernel route that leaves by a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Source {
     Static,
@@ -48,8 +49,8 @@ pub enum Source {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Group(GroupId),
-    /// Dropped in silence, and counted.
+    /// Packets are dropped and counted, without an ICMP error.
     Blackhole,
-    /// Dropped with an ICMP error.
+    /// Packets are dropped with an ICMP error.
     Unreachable,
 }

@@ -1,4 +1,4 @@
-//! The dataplane's end. Nothing that the writer does can make it block, fault or return half a batch.
+//! The dataplane's end of the delta channel. The writer cannot make it block, fault or return half a batch.
 
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -16,9 +16,10 @@ use super::{Delta, MAX_GROUPS, Target};
 
 const SOCKET: u64 = 0;
 const WAKE_UP: u64 = 1;
-/// The kernel's SCM_MAX_FD. With room for that many, none can arrive unseen and leak.
+/// The kernel's SCM_MAX_FD. A buffer for this many descriptors ensures that none arrives unseen and leaks.
 const MAX_PASSED_FDS: usize = 253;
-/// In records. A writer waits only when the ring is nearly full, so it is woken long before the ring is empty.
+/// How many records the reader frees before it wakes the writer. The writer waits only when the ring is nearly full, so
+/// it is woken long before the ring is empty.
 const WORTH_A_WAKE_UP: u64 = CAPACITY / 8;
 
 /// Reads whole batches. Its descriptor is readable when [`Reader::next_batch`] has news.
@@ -35,7 +36,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Takes a connection to the control plane. It does not wait for the ring, as the other process may be stalled.
+    /// Starts reading from a connection to the control plane. This does not wait for the ring to arrive, because the
+    /// other process may be stalled.
     pub fn accept(socket: UnixStream) -> io::Result<Reader> {
         let events = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         events.add(&socket, EpollEvent::new(EpollFlags::EPOLLIN, SOCKET))?;
@@ -47,7 +49,7 @@ impl Reader {
     /// Call it until it returns `None` before waiting on the descriptor again.
     ///
     /// # Errors
-    /// Each one ends the connection, and leaves `batch` empty. Batches committed before a hang-up come first.
+    /// Any error ends the connection and leaves `batch` empty. Batches committed before a hang-up are returned first.
     pub fn next_batch(&mut self, batch: &mut Vec<Delta>) -> Result<Option<u64>, ChannelError> {
         batch.clear();
         if self.offer.is_none() && !self.receive_offer()? {
@@ -55,7 +57,7 @@ impl Reader {
         }
         let mut read = self.read(batch);
         if matches!(read, Ok(None)) {
-            // Clear the wake-up first and look again, or a commit in between would be slept through.
+            // Clear the wake-up and then look again, so that a commit between the two steps is not missed.
             let hung_up = self.clear_events()?;
             read = self.read(batch);
             if hung_up && matches!(read, Ok(None)) {
@@ -71,7 +73,7 @@ impl Reader {
         ring.acknowledged.0.store(generation, Release);
         if self.position - self.announced >= WORTH_A_WAKE_UP {
             self.announced = self.position;
-            // If the socket is full the writer has wake-ups enough, and if it is closed the next read says so.
+            // Errors are safe to ignore: a full socket already holds a wake-up, and the next read reports a closed one.
             let _ = socket::send(self.socket.as_raw_fd(), &[0], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
         }
     }

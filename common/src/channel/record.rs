@@ -1,4 +1,5 @@
-//! Deltas as records of four words. Decoding trusts nothing, since the writer parses strangers' bytes.
+//! The encoding of deltas as records of four words. Decoding validates everything, because the writer parses untrusted
+//! input from the network and may be compromised.
 //!
 //! | Word | Holds |
 //! |---|---|
@@ -138,7 +139,8 @@ pub fn is_commit(record: &Record) -> bool {
     record[0] == u64::from(COMMIT)
 }
 
-/// Catches a stray write that turns one valid record into another, which would otherwise be a wrong route.
+/// A checksum over a batch. It catches a stray write that turns one valid record into another, which would otherwise
+/// install a wrong route.
 #[derive(Clone, Copy, Default)]
 pub struct Checksum(u64);
 

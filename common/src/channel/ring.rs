@@ -1,4 +1,4 @@
-//! The shared memory. The other process may write any of it at any time, so all of it is seen as atomics.
+//! The delta channel's shared memory. The other process may write any of it at any time, so every access is atomic.
 
 use std::fs::File;
 use std::io;
@@ -13,21 +13,21 @@ use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use super::record::Record;
 use super::{ChannelError, FORMAT_VERSION};
 
-/// Records in the ring, and so the largest batch.
+/// The number of records in the ring, which is also the size of the largest batch.
 pub const CAPACITY: u64 = 1 << 16;
 
-/// With the version in its low half, the first word of every version of the header.
+/// The upper half of the header's first word, in every format version. The lower half holds the version.
 const MAGIC: u64 = (u32::from_be_bytes(*b"PGDC") as u64) << 32;
 
-/// Positions count records from the start of the connection, and never wrap.
+/// The layout of the shared memory. Positions count records from the start of the connection, and never wrap.
 #[repr(C)]
 pub struct Layout {
     pub format: CacheLine,
-    /// The writer's: the end of the last committed batch.
+    /// The end of the last committed batch. Only the writer stores it.
     pub head: CacheLine,
-    /// The reader's: everything before it may be overwritten.
+    /// The position before which records may be overwritten. Only the reader stores it.
     pub tail: CacheLine,
-    /// The reader's: the last generation that packets can see.
+    /// The last generation that packets can see. Only the reader stores it.
     pub acknowledged: CacheLine,
     records: [[AtomicU64; 4]; CAPACITY as usize],
 }
@@ -59,7 +59,7 @@ impl Ring {
         Ok((ring, file))
     }
 
-    /// Maps the writer's memory, once sure that the writer cannot make an access to it fault.
+    /// Maps the writer's memory, after checking that the writer cannot make an access to it fault.
     pub fn open(memory: OwnedFd) -> Result<Ring, ChannelError> {
         let file = File::from(memory);
         let seals = SealFlag::from_bits_truncate(fcntl(&file, FcntlArg::F_GET_SEALS).unwrap_or(0));

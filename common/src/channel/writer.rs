@@ -1,4 +1,4 @@
-//! The control plane's end.
+//! The control plane's end of the delta channel.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -39,7 +39,7 @@ impl Writer {
         Ok(Writer { ring, socket, wake_reader, position: 0, committed_position: 0, generation: 0, checksum })
     }
 
-    /// How many more routes or withdrawals fit now. A group takes one place, and one for each gateway.
+    /// How many more routes or withdrawals fit now. A group takes one record, plus one for each gateway.
     pub fn room(&self) -> usize {
         let used = self.position.wrapping_sub(self.ring.tail.0.load(Acquire));
         (CAPACITY - 1).saturating_sub(used) as usize
@@ -58,7 +58,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Shows the open batch, if there is one, to the reader. Returns the last batch's generation, counted from 1.
+    /// Publishes the open batch, if there is one. Returns the last batch's generation, counted from 1.
     pub fn commit(&mut self) -> u64 {
         if self.position != self.committed_position {
             self.generation += 1;
@@ -76,7 +76,7 @@ impl Writer {
         self.generation
     }
 
-    /// The last generation that packets are forwarded by.
+    /// The latest generation that the dataplane has begun to forward with.
     pub fn acknowledged(&self) -> u64 {
         self.ring.acknowledged.0.load(Acquire).min(self.generation)
     }

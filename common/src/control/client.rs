@@ -1,4 +1,4 @@
-//! The blocking end of a control socket, for commands and tests.
+//! A blocking client of a control socket, for commands and tests.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::marker::PhantomData;
@@ -18,7 +18,7 @@ pub enum Error {
     NotRunning(PathBuf),
     #[error("no permission to use {}", .0.display())]
     Forbidden(PathBuf),
-    /// The router understood the request and said no.
+    /// The router understood the request and refused it.
     #[error("{0}")]
     Refused(String),
     #[error("the router did not answer in time")]
@@ -38,12 +38,12 @@ pub fn request<T: DeserializeOwned>(path: &Path, request: &impl Serialize) -> Re
         ErrorKind::PermissionDenied => Error::Forbidden(path.into()),
         _ => crate::process::failed("connect to", path, &error).into(),
     })?;
-    // A server that turns us away closes first, and its reason is still there to be read.
+    // A server that refuses the connection closes it early. Ignore the failed write, and read its reason.
     let _ = stream.write_all(&encode(request)?);
     Ok(Items { reader: BufReader::with_capacity(1 << 16, stream), line: Vec::new(), ended: false, item: PhantomData })
 }
 
-/// An answer's items. It ends after the first error. Dropping it ends the request.
+/// An iterator over an answer's items. It ends after the first error, and dropping it cancels the request.
 pub struct Items<T> {
     reader: BufReader<UnixStream>,
     line: Vec<u8>,
@@ -58,7 +58,7 @@ impl<T: DeserializeOwned> Items<T> {
         Ok(self)
     }
 
-    /// Whether the next item may have to be waited for, which is the moment to flush what was printed so far.
+    /// Whether reading the next item may block. A caller that prints items should flush its output then.
     pub fn is_drained(&self) -> bool {
         !self.reader.buffer().contains(&b'\n')
     }

@@ -25,18 +25,19 @@ use crate::process::failed;
 pub(super) const MAX_CLIENTS: usize = 128;
 pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
-/// Items that may wait for a slow client before the handler is made to wait.
+/// How many items are queued for a slow client before the handler has to wait.
 const QUEUED_ITEMS: usize = 256;
-/// How long a handler may go on without its client. A change that was asked for is not abandoned halfway.
+/// How long a handler may keep running after its client has gone, so that a requested change is not left half done.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(200);
 
-/// Listens at `path`, replacing a socket that an earlier process left. Hold the role's lock first. Needs a runtime.
+/// Listens at `path`, replacing any socket that an earlier process left. The caller must hold the role's lock and be
+/// inside a tokio runtime.
 ///
 /// Only root, this process's user, and `group` (by default this process's own) can connect.
 ///
 /// # Errors
-/// Names the path or the group at fault.
+/// The error names the path or the group at fault.
 pub fn bind(path: &Path, group: Option<&str>) -> io::Result<UnixListener> {
     listen(path, group).map_err(|error| failed("listen on", path, &error))
 }
@@ -83,7 +84,7 @@ impl Reply {
         async move { self.0.send(line).await.map_err(|_| Gone) }
     }
 
-    /// Completes when the client has gone. An endless answer waits on this beside its events.
+    /// Completes when the client has gone. A handler that streams without end selects on this beside its events.
     pub async fn closed(&self) {
         self.0.closed().await;
     }
@@ -154,7 +155,7 @@ where
             }
             count = lines.recv_many(&mut batch, QUEUED_ITEMS) => {
                 if count == 0 {
-                    // Every item is out. A handler that let go of its `Reply` may still be at work.
+                    // All items have been sent, but a handler that dropped its `Reply` may still be running.
                     return match outcome {
                         Some(outcome) => outcome,
                         None => handling.await,
@@ -182,7 +183,8 @@ async fn write(writer: &mut WriteHalf<'_>, batch: &mut Vec<serde_json::Result<Ve
     writer.write_all(&bytes).await
 }
 
-/// A client such as `socat` shuts its sending side after the request and still reads, so the end of input is not enough.
+/// Completes when the client has closed the connection fully. End of input is not enough, because a client such as
+/// `socat` shuts down its sending side after the request and keeps reading.
 async fn hung_up(reader: &mut ReadHalf<'_>) {
     while reader.read(&mut [0; 256]).await.is_ok_and(|count| count > 0) {}
     while reader.ready(Interest::WRITABLE).await.is_ok_and(|ready| !ready.is_write_closed()) {

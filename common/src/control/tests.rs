@@ -20,7 +20,7 @@ enum Ask {
 
 struct Server {
     path: PathBuf,
-    /// Hears of each `Watch` that saw its client go.
+    /// Receives a message each time a `Watch` handler notices that its client has gone.
     ended: mpsc::Receiver<()>,
     runtime: tokio::runtime::Runtime,
     _dir: tempfile::TempDir,

@@ -37,7 +37,7 @@ impl Page {
         self.add(name, help, labels, value as f64);
     }
 
-    /// What a [`Collector`] returns.
+    /// The samples, in the form that a [`Collector`] returns.
     pub fn families(&self) -> Vec<MetricFamily> {
         self.counters
             .values()
