@@ -1,7 +1,7 @@
 //! `peregrine check`: validates the configuration file.
 
 use anyhow::Result;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use serde_json::json;
 
 use crate::output::Format;

@@ -1,7 +1,7 @@
 //! `peregrine controlplane` and `peregrine dataplane`.
 
 use anyhow::Result;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::log;
 use peregrine_common::process::Role;
 

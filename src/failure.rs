@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use miette::{GraphicalReportHandler, GraphicalTheme};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use peregrine_common::config::ConfigError;
+use peregrine_common::configuration::ConfigError;
 use peregrine_common::text;
 
 use crate::output::{terminal_width, wrapped};

@@ -6,7 +6,7 @@
 
 use anyhow::{Context, Result};
 use peregrine_common::api::{controlplane, dataplane};
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::process::Role;
 use serde::Serialize;
 

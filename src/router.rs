@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use peregrine_common::Prefix;
 use peregrine_common::api::{controlplane, dataplane};
-use peregrine_common::config::{self, Config};
+use peregrine_common::configuration::{self, Config};
 use peregrine_common::control::{self, Items};
+use peregrine_common::problems::Problem;
 use peregrine_common::process::Role;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
@@ -32,7 +33,9 @@ impl File {
         // If the user cannot read the default file, use the default run directory: an error about the socket is more
         // useful.
         let no_file = self.config == Path::new(DEFAULT_FILE) && std::fs::File::open(&self.config).is_err();
-        Ok(Router { run_dir: if no_file { config::default_run_dir() } else { Config::run_dir_of(&self.config)? } })
+        Ok(Router {
+            run_dir: if no_file { configuration::default_run_dir() } else { Config::run_dir_of(&self.config)? },
+        })
     }
 }
 
@@ -46,6 +49,14 @@ impl Request for controlplane::Request {
 }
 
 impl Request for dataplane::Request {
+    const ROLE: Role = Role::Dataplane;
+}
+
+impl Request for controlplane::ExtraRequest {
+    const ROLE: Role = Role::Controlplane;
+}
+
+impl Request for dataplane::ExtraRequest {
     const ROLE: Role = Role::Dataplane;
 }
 
@@ -78,6 +89,12 @@ impl Router {
 
     pub fn tell(&self, request: &impl Request) -> Result<()> {
         self.all::<IgnoredAny>(request).map(drop)
+    }
+
+    /// The problems that the running processes report. A process too old to know the request reports none.
+    pub fn problems(&self) -> Vec<Problem> {
+        let answers = [self.all(&controlplane::ExtraRequest::Problems), self.all(&dataplane::ExtraRequest::Problems)];
+        answers.into_iter().flatten().flatten().collect()
     }
 
     pub fn is_running(&self, role: Role) -> bool {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal as Unix, kill};
 use nix::unistd::Pid;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::process::{Role, Signal, Signals};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};

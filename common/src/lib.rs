@@ -4,13 +4,15 @@ pub mod api;
 mod asn;
 mod capability;
 pub mod channel;
-pub mod config;
+mod compat;
+pub mod configuration;
 pub mod control;
 pub mod cpu;
 pub mod host;
 pub mod log;
 pub mod metrics;
 mod prefix;
+pub mod problems;
 pub mod process;
 #[cfg(test)]
 mod testing;
@@ -18,4 +20,5 @@ pub mod text;
 
 pub use asn::Asn;
 pub use capability::Capability;
+pub use compat::config;
 pub use prefix::{Family, PerFamily, Prefix, is_link_local};

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::hash::Hash;
 
 use foldhash::HashMap;
-use peregrine_common::config;
+use peregrine_common::configuration;
 
 const WITHDRAWAL_PENALTY: f32 = 1000.0;
 const CHANGE_PENALTY: f32 = 500.0;
@@ -46,7 +46,7 @@ impl History {
 }
 
 impl<K: Copy + Hash + Eq> Damper<K> {
-    pub fn new(config: &config::Damping) -> Self {
+    pub fn new(config: &configuration::Damping) -> Self {
         let (half_life, reuse) = (config.half_life_seconds.max(1) as f32, config.reuse.max(1) as f32);
         Damper {
             half_life,
@@ -129,7 +129,7 @@ mod tests {
     use super::*;
 
     fn flapped(times: usize) -> Damper<u8> {
-        let mut damper = Damper::new(&config::Damping::default());
+        let mut damper = Damper::new(&configuration::Damping::default());
         (0..times).for_each(|_| damper.withdrawn(1, 0));
         damper
     }

@@ -1,6 +1,7 @@
 //! Peregrine's BGP speaker.
 
 mod bfd;
+mod compat;
 mod daemon;
 pub mod damping;
 pub mod link;

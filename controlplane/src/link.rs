@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
-use peregrine_common::config::{Endpoint, PeerKind};
+use peregrine_common::configuration::{Endpoint, PeerKind};
 use peregrine_common::{Asn, Family, PerFamily};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 

@@ -1,5 +1,6 @@
 //! Peregrine's FIB, neighbour cache, packet pipeline and AF_XDP workers.
 
+mod compat;
 mod daemon;
 pub mod device;
 pub mod fib;
@@ -12,4 +13,5 @@ mod tally;
 mod trace;
 mod worker;
 
-pub use daemon::{CAPABILITIES, detach, is_pinned, run, select};
+pub use compat::select;
+pub use daemon::{CAPABILITIES, detach, is_pinned, run, select_ports};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use peregrine_common::api::dataplane::{self as api, TraceFilter};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 use peregrine_common::{Family, Prefix};
 use peregrine_ebpf::layout::*;
 use tokio::sync::mpsc;

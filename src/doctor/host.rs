@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::unistd::{AccessFlags, Group, access};
 use peregrine_common::Capability;
-use peregrine_common::config::{Config, Dataplane};
+use peregrine_common::configuration::{Config, Dataplane};
 use peregrine_dataplane::device;
 
 use super::{Findings, quoted};

@@ -5,7 +5,8 @@ mod ports;
 mod sessions;
 
 use anyhow::{Result, ensure};
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
+use peregrine_common::problems::{Problem, Severity};
 use serde::Serialize;
 
 use crate::output::units::{counted, keyword};
@@ -67,6 +68,15 @@ impl Findings {
     fn problem(&mut self, message: impl Into<String>) -> &mut Finding {
         self.add(Level::Problem, message)
     }
+
+    /// Adds a problem in the form that the daemons report, unless the same one has been found already.
+    fn report(&mut self, problem: Problem) {
+        let message = format!("{}: {}", problem.subject, problem.message);
+        if self.all.iter().all(|found| found.message != message) {
+            let level = if problem.severity == Severity::Warning { Level::Warning } else { Level::Problem };
+            self.add(level, message).fix = problem.fix;
+        }
+    }
 }
 
 impl Finding {
@@ -91,6 +101,8 @@ impl Args {
         if let Some(dataplane) = &config.dataplane {
             ports::examine(dataplane, &view, &self.file.router()?, &mut findings);
         }
+        findings.about("The running router");
+        self.file.router()?.problems().into_iter().for_each(|problem| findings.report(problem));
         self.format.print(&findings.all, |out, findings| describe(out, findings))?;
         let problems = findings.all.iter().filter(|finding| finding.level == Level::Problem).count();
         ensure!(problems == 0, "{} found", counted(problems, "problem was", "problems were"));

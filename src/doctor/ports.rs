@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use peregrine_common::api::dataplane::{self, Request};
-use peregrine_common::config::{Dataplane, XdpMode};
+use peregrine_common::configuration::{Dataplane, XdpMode};
 use peregrine_common::host::{Host, Link};
 use peregrine_common::text;
 use peregrine_dataplane::device::{self, XdpFeatures};
@@ -19,7 +19,7 @@ const ONE_BUFFER_MTU: u32 = 3498;
 const JUMBO_MTU: u32 = 9000;
 
 pub fn examine(config: &Dataplane, host: &Host, router: &Router, findings: &mut Findings) {
-    let selection = peregrine_dataplane::select(host, config);
+    let selection = peregrine_dataplane::select_ports(host, config);
     let features = device::xdp_features().unwrap_or_default();
     let running: Vec<dataplane::Interface> = router.all(&Request::Interfaces).unwrap_or_default();
     let parents = selection.interfaces.values().filter(|interface| !interface.routed).map(|port| &port.name);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use peregrine_common::config::{Config, Endpoint, Neighbor, PeerKind};
+use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind};
 use peregrine_common::host::Host;
 use peregrine_common::process::Role;
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use peregrine_common::api::dataplane::{Action, FibEntry, Interface, Neighbor, NextHop, Request};
-use peregrine_common::config::ReversePath;
+use peregrine_common::configuration::ReversePath;
 
 use super::Rows;
 use crate::output::units::{counted, duration, flags, joined, keyword, optional, scaled};

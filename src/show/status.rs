@@ -3,9 +3,10 @@
 use anyhow::Result;
 use peregrine_common::api::controlplane::{self, Neighbor, State, Summary};
 use peregrine_common::api::dataplane::{self, Status};
+use peregrine_common::problems::Problem;
 use serde_json::json;
 
-use crate::output::units::{counted, duration, flags};
+use crate::output::units::{counted, duration, flags, keyword};
 use crate::output::{Format, Output};
 use crate::router::{Router, if_running};
 
@@ -13,17 +14,31 @@ pub fn show(router: &Router, format: &Format) -> Result<()> {
     let summary: Option<Summary> = if_running(router.one(&controlplane::Request::ShowSummary))?;
     let status: Option<Status> = if_running(router.one(&dataplane::Request::Status))?;
     router.require(summary.is_some() || status.is_some())?;
-    format.print(&json!({"controlplane": summary, "dataplane": status}), |out, _| {
+    let problems = router.problems();
+    format.print(&json!({"controlplane": summary, "dataplane": status, "problems": problems}), |out, _| {
         match &summary {
             Some(summary) => describe_controlplane(out, summary, &router.all(&controlplane::Request::ShowNeighbors)?)?,
             None => out.line("The control plane is not running.")?,
         }
         out.line("")?;
         match &status {
-            Some(status) => describe_dataplane(out, status),
-            None => out.line("The dataplane is not running."),
+            Some(status) => describe_dataplane(out, status)?,
+            None => out.line("The dataplane is not running.")?,
         }
+        describe_problems(out, &problems)
     })
+}
+
+fn describe_problems(out: &mut Output, problems: &[Problem]) -> Result<()> {
+    if !problems.is_empty() {
+        out.line("")?;
+        out.line("Problems")?;
+    }
+    for Problem { severity, subject, message, fix, .. } in problems {
+        out.hanging(&format!("  {:9}", keyword(severity)), format!("{subject}: {message}"))?;
+        fix.iter().try_for_each(|fix| out.unbroken(format_args!("{:6}fix: {fix}", "")))?;
+    }
+    Ok(())
 }
 
 fn describe_controlplane(out: &mut Output, summary: &Summary, neighbors: &[Neighbor]) -> Result<()> {

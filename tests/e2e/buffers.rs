@@ -8,7 +8,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use peregrine_bench::lab::{PATIENCE, Plane, Signal, pause, wait_eq, wait_until};
 use peregrine_bench::traffic::Wire;
 use peregrine_bench::traffic::packet::{ETHERNET, Packet};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{Net, RIGHT, config, in_both_engines, ip, udp_to, wait_balanced, wait_drops};
 

@@ -12,7 +12,7 @@ use peregrine_bench::feed::{Speaker, generate};
 use peregrine_bench::lab::{Node, Peregrine, Plane, Signal, pause, wait_for, wait_until};
 use peregrine_common::api::controlplane::{self, Route, RouteFilter};
 use peregrine_common::api::dataplane::{self, FibEntry, RouteSource};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 use peregrine_common::{Asn, Prefix};
 
 use crate::one_router::{LEFT, Net, RIGHT, config, ip, wait_balanced};

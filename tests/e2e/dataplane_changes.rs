@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use peregrine_bench::lab::{Plane, Signal, wait_eq, wait_until};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{Net, RIGHT, config, in_both_engines, ip};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use peregrine_bench::demo::chain::Chain;
 use peregrine_bench::lab::{Node, Peregrine, Signal, output, wait_until};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::lab;
 use crate::one_router::in_both_engines;

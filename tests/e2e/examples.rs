@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use peregrine_bench::lab::output;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 
 const PACKAGED: &str = include_str!("../../deploy/peregrine.toml");
 

@@ -6,7 +6,7 @@ use anyhow::Result;
 use peregrine_bench::lab::wait_until;
 use peregrine_bench::traffic::Wire;
 use peregrine_bench::traffic::packet::{Packet, UDP};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{LEFT, Net, RIGHT, in_both_engines, ip, udp_to, wait_drops};
 

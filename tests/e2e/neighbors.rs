@@ -4,7 +4,7 @@ use anyhow::Result;
 use peregrine_bench::lab::{Peregrine, wait_eq, wait_until};
 use peregrine_bench::traffic::Wire;
 use peregrine_common::api::dataplane::{Neighbor, NeighborState, Request};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{Net, RIGHT, in_both_engines, ip, udp_to};
 

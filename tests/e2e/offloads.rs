@@ -8,7 +8,7 @@ use anyhow::Result;
 use peregrine_bench::lab::PATIENCE;
 use peregrine_bench::traffic::Wire;
 use peregrine_bench::traffic::packet::Packet;
-use peregrine_common::config::{Engine, XdpMode};
+use peregrine_common::configuration::{Engine, XdpMode};
 
 use crate::one_router::{LEFT, Net, RIGHT, in_both_engines, ip, wait_balanced};
 

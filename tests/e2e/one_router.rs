@@ -13,7 +13,7 @@ use peregrine_bench::table::hold_blocks;
 use peregrine_bench::traffic::Stream;
 use peregrine_bench::traffic::packet::{Mac, Packet};
 use peregrine_common::api::dataplane::Counters;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 pub const LEFT: [&str; 2] = ["10.0.1.2", "fd00:1::2"];
 pub const RIGHT: [&str; 2] = ["10.0.2.2", "fd00:2::2"];

@@ -4,7 +4,7 @@ use anyhow::Result;
 use peregrine_bench::lab::{Plane, Signal, output, wait_eq, wait_until};
 use peregrine_bench::traffic::Wire;
 use peregrine_common::api::dataplane::Action;
-use peregrine_common::config::{Engine, XdpMode};
+use peregrine_common::configuration::{Engine, XdpMode};
 
 use crate::one_router::{Net, RIGHT, config, in_both_engines, ip, join, udp_to};
 

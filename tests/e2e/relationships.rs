@@ -6,7 +6,7 @@ use anyhow::Result;
 use peregrine_bench::demo::internet::{self, ASNS, LEARN_SECONDS, LINKS};
 use peregrine_bench::lab::{Peregrine, Plane, pause, wait_eq, wait_until};
 use peregrine_common::api::controlplane::{Hijack, Request, View};
-use peregrine_common::config::{Engine, Relationship};
+use peregrine_common::configuration::{Engine, Relationship};
 
 use crate::exchange::{ASN, Exchange, config, neighbor, routes, wait_verdict};
 

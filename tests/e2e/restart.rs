@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use peregrine_bench::lab::{Bird, Peregrine, Plane, Signal, wait_eq, wait_until};
 use peregrine_bench::traffic::Wire;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{Net, RIGHT, in_both_engines, udp_to};
 

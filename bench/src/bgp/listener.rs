@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use peregrine_common::PerFamily;
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::attrs::{Attribute, Attrs, code};
 use peregrine_controlplane::wire::batch::{Item, UpdateBatch};

@@ -3,7 +3,7 @@
 //! Link `n` is 192.168.n.0/24 and 2001:db8:n::/64. Between routers the left end is 1 and the right end is 2.
 
 use anyhow::Result;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use super::Network;
 use crate::lab::{Lab, Node};

@@ -4,7 +4,7 @@
 //! 172.16.ab.1 and 172.16.ab.2.
 
 use anyhow::Result;
-use peregrine_common::config::{Engine, Relationship};
+use peregrine_common::configuration::{Engine, Relationship};
 
 use super::Network;
 use crate::lab::Lab;

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::lab::{Lab, Node, Peregrine, catch_interrupts, interrupted};
 

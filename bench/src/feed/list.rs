@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use indicatif::ProgressBar;
 use peregrine_common::Prefix;
-use peregrine_common::config::decode_text;
+use peregrine_common::configuration::decode_text;
 
 use super::{Recording, Source};
 

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_common::{Asn, Family, PerFamily, Prefix};
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::attrs::{Attribute, code};

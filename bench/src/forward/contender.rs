@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use super::case::Case;
 use super::cores::Cores;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use nix::time::{ClockId, clock_gettime};
 use peregrine_common::api::dataplane::{FibEntry, Request};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 use peregrine_common::{Asn, Family, Prefix};
 
 use super::cores::Cores;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use peregrine_common::channel::{Delta, Group, GroupId, Source, Target};
-use peregrine_common::config::Dataplane;
+use peregrine_common::configuration::Dataplane;
 use peregrine_common::host::Gateway;
 use peregrine_common::{Family, Prefix};
 use peregrine_dataplane::fib::{Capacity, Fib, Interface};
@@ -65,6 +65,6 @@ impl Router {
         let refused = fib.usage().refused;
         ensure!(refused == 0, "the FIB had no room for {refused} of {} prefixes", table.len());
         let routes = hops.into_iter().map(|(prefix, hop)| (prefix, numbers[hop as usize])).collect();
-        Ok(Router { fib, routes, load_time, default_capacity: capacity == Capacity::configured(&defaults) })
+        Ok(Router { fib, routes, load_time, default_capacity: capacity == Capacity::of(&defaults) })
     }
 }

@@ -17,7 +17,7 @@ use bgpkit_parser::parser::bgp::parse_bgp_message;
 use bgpkit_parser::{BgpkitParser, Elementor, chunk_mrt_record};
 use peregrine_bench::feed::Recording;
 use peregrine_common::PerFamily;
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::batch::{Item, UpdateBatch};
 use peregrine_controlplane::wire::decode::{Decoder, Treatment};

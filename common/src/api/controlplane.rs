@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{PeerKind, Relationship};
+use crate::configuration::{PeerKind, Relationship};
 use crate::{Asn, Family, PerFamily, Prefix};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +47,15 @@ pub enum Request {
     /// A [`Route`] with the best path for each prefix, then one for each change, without end. A route with no
     /// paths is a withdrawal. Changes to one prefix coalesce while the reader is behind.
     Watch,
+}
+
+/// More requests, beside those of [`Request`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum ExtraRequest {
+    /// A [`Problem`](crate::problems::Problem) for each fault that this process knows of.
+    Problems,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

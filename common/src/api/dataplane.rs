@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Engine, ReversePath, XdpMode};
+use crate::configuration::{Engine, ReversePath, XdpMode};
 use crate::{PerFamily, Prefix};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,6 +30,15 @@ pub enum Request {
         #[serde(default)]
         dry_run: bool,
     },
+}
+
+/// More requests, beside those of [`Request`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum ExtraRequest {
+    /// A [`Problem`](crate::problems::Problem) for each fault that this process knows of.
+    Problems,
 }
 
 /// The length of the longest match and the gateways that its packets go to, or `None` if there is no route.

@@ -13,6 +13,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
+use crate::problems::{self, Severity};
+
 /// Connections served at once. Further ones are closed unanswered.
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 8192;
@@ -22,8 +24,8 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// Serves `registry` on `address`, and never returns. If the address is taken, it says so and keeps trying.
 ///
-/// `/health` answers 200 while `health` returns `Ok`, and otherwise 503 with the reason. Collectors and `health` run
-/// on a blocking thread.
+/// `/health` answers 503 with the reasons, one a line, while `health` fails or one of the process's [`problems`] is an
+/// error, and otherwise 200. Collectors and `health` run on a blocking thread.
 pub async fn serve<H>(address: SocketAddr, registry: Registry, health: H)
 where
     H: Fn() -> Result<(), String> + Send + Sync + 'static,
@@ -69,14 +71,18 @@ struct Pages {
 impl Pages {
     fn get(&self, path: &str) -> (&'static str, String) {
         match path.split('?').next() {
-            Some("/metrics") => match TextEncoder::new().encode_to_string(&self.registry.gather()) {
-                Ok(text) => ("200 OK", text),
-                Err(error) => ("500 Internal Server Error", format!("{error}\n")),
-            },
-            Some("/health") => match (self.health)() {
-                Ok(()) => ("200 OK", "ok\n".into()),
-                Err(reason) => ("503 Service Unavailable", format!("{}\n", crate::text::safe(&reason))),
-            },
+            Some("/metrics") => {
+                match TextEncoder::new().encode_to_string(&[problems::families(), self.registry.gather()].concat()) {
+                    Ok(text) => ("200 OK", text),
+                    Err(error) => ("500 Internal Server Error", format!("{error}\n")),
+                }
+            }
+            Some("/health") => {
+                let errors = problems::current().into_iter().filter(|problem| problem.severity == Severity::Error);
+                let reasons = (self.health)().err().into_iter().chain(errors.map(|problem| problem.to_string()));
+                let lines: String = reasons.map(|reason| format!("{}\n", crate::text::safe(&reason))).collect();
+                if lines.is_empty() { ("200 OK", "ok\n".into()) } else { ("503 Service Unavailable", lines) }
+            }
             _ => ("404 Not Found", "the pages are /metrics and /health\n".into()),
         }
     }

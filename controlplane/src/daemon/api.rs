@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use peregrine_common::api::controlplane::{Neighbor, NeighborAction, Request, RouteFilter};
+use peregrine_common::api::AnyRequest;
+use peregrine_common::api::controlplane::{ExtraRequest, Neighbor, NeighborAction, Request, RouteFilter};
 use peregrine_common::control::{self, Reply};
+use peregrine_common::problems;
 use tokio::net::UnixListener;
 
 use super::Daemon;
@@ -12,7 +14,16 @@ use crate::rib::{Listing, Rib};
 type Outcome = Result<(), String>;
 
 pub async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    control::serve(listener, move |request, reply| daemon.clone().answer(request, reply)).await;
+    let answer = move |request, reply| {
+        let daemon = daemon.clone();
+        async move {
+            match request {
+                AnyRequest::Basic(request) => daemon.answer(request, reply).await,
+                AnyRequest::Extra(request) => daemon.answer_extra(request, reply).await,
+            }
+        }
+    };
+    control::serve(listener, answer).await;
 }
 
 async fn each<T: serde::Serialize>(reply: &Reply, items: Vec<T>) -> Outcome {
@@ -53,6 +64,13 @@ impl Daemon {
             }
             Request::Confirm => self.confirm().await,
             Request::Watch => self.watch(&reply).await,
+        }
+    }
+
+    async fn answer_extra(&self, request: ExtraRequest, reply: Reply) -> Outcome {
+        match request {
+            ExtraRequest::Problems => each(&reply, problems::current()).await,
+            _ => Err("this build does not answer that request".into()),
         }
     }
 

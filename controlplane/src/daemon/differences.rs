@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 
 /// The order of tables in the file means nothing.
 pub fn differences(old: &Config, new: &Config) -> Vec<String> {

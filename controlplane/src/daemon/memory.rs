@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use std::{fs, io};
 
 use peregrine_common::api::dataplane;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::control;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use peregrine_common::api::controlplane::NeighborAction;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::process::{self, Lock, Role, Signal, Signals};
 use peregrine_common::{control, host};
 use tokio::sync::Mutex;
@@ -70,7 +70,7 @@ async fn serve(file: &Path) -> Result<()> {
     let keeper = memory::Keeper::start(&router.run_dir, rib.clone()).await;
 
     let registry = prometheus::Registry::new();
-    let sessions = Sessions::start(config.clone(), host.clone(), startup, rib.inbox(), &registry);
+    let sessions = Sessions::spawn(config.clone(), host.clone(), startup, rib.inbox(), &registry);
     for name in stopped {
         let _ = sessions.command(&name, &NeighborAction::Stop(None)).await;
     }

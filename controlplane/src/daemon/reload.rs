@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peregrine_common::api::controlplane::{Reload, RouteChange, State};
-use peregrine_common::config::{Config, Endpoint};
+use peregrine_common::configuration::{Config, Endpoint};
 use tracing::{info, warn};
 
 use super::differences::differences;
@@ -70,7 +70,7 @@ impl Daemon {
         self.rib.call(|rib| rib.reconfigure(settings)).await;
         self.rpki.reconfigure(config.rpki.as_ref());
         running.monitors.configure(&config, &self.rib);
-        self.sessions.reconfigure(config.clone()).await;
+        self.sessions.apply(config.clone()).await;
         if old.config.kernel.export_table != config.kernel.export_table {
             self.rib.post(|rib| rib.connect_kernel(None));
             running.kernel.finish().await;
@@ -102,7 +102,7 @@ impl Daemon {
 
     /// The names of the sessions that `new` would reset or end.
     async fn resets(&self, old: &Config, new: &Config) -> Vec<String> {
-        let endpoints = session::resets(old, new);
+        let endpoints = session::planned_resets(old, new);
         let mut established = self.sessions.neighbors().await;
         established.retain(|neighbor| neighbor.state == State::Established);
         let listed: BTreeSet<String> = old.neighbors.iter().map(|neighbor| neighbor.endpoint.to_string()).collect();

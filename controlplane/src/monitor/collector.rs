@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peregrine_common::config;
+use peregrine_common::configuration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -22,7 +22,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(32);
 /// Statistics and End-of-RIB fall due without any change to wake the task.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
-pub(super) async fn serve(settings: config::Bmp, rib: Handle) {
+pub(super) async fn serve(settings: configuration::Bmp, rib: Handle) {
     let (mut retry, mut last_error) = (Duration::from_millis(500), String::new());
     loop {
         let began = Instant::now();
@@ -62,7 +62,7 @@ impl Drop for Connection {
     }
 }
 
-async fn connection(settings: &config::Bmp, rib: &Handle, last_error: &mut String) -> io::Result<Infallible> {
+async fn connection(settings: &configuration::Bmp, rib: &Handle, last_error: &mut String) -> io::Result<Infallible> {
     let stream = timeout(CONNECT_LIMIT, TcpStream::connect(settings.address)).await??;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
     info!("BMP collector {}: connected", settings.address);

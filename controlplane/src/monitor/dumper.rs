@@ -5,13 +5,13 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use peregrine_common::config;
+use peregrine_common::configuration;
 use tokio::task::spawn_blocking;
 use tracing::{debug, warn};
 
 use crate::rib::{Handle, Rib};
 
-pub(super) async fn run(settings: config::Mrt, rib: Handle) {
+pub(super) async fn run(settings: configuration::Mrt, rib: Handle) {
     let mut last_error = None;
     loop {
         tokio::time::sleep(Duration::from_secs(settings.interval_seconds.into())).await;

@@ -8,7 +8,7 @@ mod collector;
 mod dumper;
 pub mod mrt;
 
-use peregrine_common::config::{self, Config};
+use peregrine_common::configuration::{self, Config};
 
 use crate::rib::Handle;
 use crate::task::Task;
@@ -16,8 +16,8 @@ use crate::task::Task;
 /// The running tasks, each with its settings. Use it inside a tokio runtime.
 #[derive(Default)]
 pub struct Monitors {
-    collectors: Vec<(config::Bmp, Task)>,
-    dumper: Option<(config::Mrt, Task)>,
+    collectors: Vec<(configuration::Bmp, Task)>,
+    dumper: Option<(configuration::Mrt, Task)>,
 }
 
 impl Monitors {
@@ -31,8 +31,9 @@ impl Monitors {
             }
         }
         if self.dumper.as_ref().map(|(settings, _)| settings) != config.mrt.as_ref() {
-            let start =
-                |settings: config::Mrt| (settings.clone(), tokio::spawn(dumper::run(settings, rib.clone())).into());
+            let start = |settings: configuration::Mrt| {
+                (settings.clone(), tokio::spawn(dumper::run(settings, rib.clone())).into())
+            };
             self.dumper = config.mrt.clone().map(start);
         }
     }

@@ -1,6 +1,6 @@
 //! The three community attributes, handled as one list.
 
-use peregrine_common::config::{Community, CommunityPattern};
+use peregrine_common::configuration::{Community, CommunityPattern};
 
 use crate::wire::attrs::{Attrs, AttrsBuf, code};
 

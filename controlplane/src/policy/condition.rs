@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use peregrine_common::Asn;
-use peregrine_common::config::{self, AsPathPattern, CommunityPattern, Network};
+use peregrine_common::configuration::{self, AsPathPattern, CommunityPattern, Network};
 
 use super::prefix_set::{PrefixMatcher, PrefixSets};
 use super::{Route, communities};
@@ -28,9 +28,10 @@ enum Condition {
 }
 
 impl Conditions {
-    pub fn compile(written: &config::Conditions, sets: &mut PrefixSets<'_>) -> Conditions {
-        let config::Conditions { prefix, prefix_set, as_path, origin_as, community, next_hop, rpki, aspa } =
-            written.clone();
+    pub fn compile(written: &configuration::Conditions, sets: &mut PrefixSets<'_>) -> Conditions {
+        let configuration::Conditions {
+            prefix, prefix_set, as_path, origin_as, community, next_hop, rpki, aspa, ..
+        } = written.clone();
         let conditions = [
             rpki.map(|states| Condition::Rpki(states.0)),
             aspa.map(|states| Condition::Aspa(states.0)),
@@ -40,7 +41,7 @@ impl Conditions {
                 Condition::Origin(asns.0)
             }),
             community.map(|patterns| Condition::Community(patterns.0)),
-            prefix.map(|ranges| Condition::Prefix(vec![PrefixMatcher::new(&config::PrefixSet::of(ranges.0))])),
+            prefix.map(|ranges| Condition::Prefix(vec![PrefixMatcher::new(&configuration::PrefixSet::of(ranges.0))])),
             prefix_set.map(|names| Condition::Prefix(names.iter().map(|name| sets.get(name)).collect())),
             as_path.map(|patterns| Condition::Path(patterns.0)),
         ];

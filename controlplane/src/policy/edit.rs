@@ -3,7 +3,7 @@
 use std::iter::repeat_n;
 
 use peregrine_common::Asn;
-use peregrine_common::config::{Action, Edits, NewNextHop};
+use peregrine_common::configuration::{Action, Edits, NewNextHop};
 
 use super::{Route, communities};
 use crate::wire::as_path::{AsPath, SegmentKind};

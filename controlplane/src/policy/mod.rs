@@ -13,7 +13,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use peregrine_common::config::{self, Action, Config, Edits, NewNextHop, PolicyName};
+use peregrine_common::configuration::{self, Action, Config, Edits, NewNextHop, PolicyName};
 use peregrine_common::{Asn, Prefix};
 
 pub use self::communities::{add_community, community_texts, has_community};
@@ -32,7 +32,8 @@ pub struct Policies {
 }
 
 impl Policies {
-    pub fn compile(config: &Config) -> Policies {
+    /// Compiles every policy of `config`.
+    pub fn new(config: &Config) -> Policies {
         let mut sets = PrefixSets::new(&config.prefix_sets);
         let named = config.policies.iter().map(|(name, rules)| {
             let rules = rules.iter().map(|rule| Rule::compile(rule, &mut sets)).collect();
@@ -68,7 +69,7 @@ struct Rule {
 }
 
 impl Rule {
-    fn compile(rule: &config::Rule, sets: &mut PrefixSets<'_>) -> Rule {
+    fn compile(rule: &configuration::Rule, sets: &mut PrefixSets<'_>) -> Rule {
         Rule {
             when: Conditions::compile(&rule.when, sets),
             unless: rule.unless.as_ref().map(|unless| Conditions::compile(unless, sets)),

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use peregrine_common::Prefix;
-use peregrine_common::config::{BOGONS, PrefixRange, PrefixSet};
+use peregrine_common::configuration::{BOGONS, PrefixRange, PrefixSet};
 
 use crate::trie::Trie;
 

@@ -1,5 +1,5 @@
 use peregrine_common::Family;
-use peregrine_common::config::{PrefixRange, PrefixSet};
+use peregrine_common::configuration::{PrefixRange, PrefixSet};
 
 use super::prefix_set::PrefixMatcher;
 use super::*;
@@ -10,7 +10,7 @@ use crate::wire::attrs::{Origin, code};
 fn policy_with(rules: &[&str], sets: &str) -> Arc<Policy> {
     let rules: String = rules.iter().map(|rule| format!("[[policy.p]]\n{}\n", rule.replace("; ", "\n"))).collect();
     let config = Config::parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{rules}{sets}")).unwrap();
-    Policies::compile(&config).get(&PolicyName::Named("p".into()))
+    Policies::new(&config).get(&PolicyName::Named("p".into()))
 }
 
 fn policy(rules: &[&str]) -> Arc<Policy> {

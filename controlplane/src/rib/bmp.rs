@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use peregrine_common::{Family, PerFamily, Prefix, config};
+use peregrine_common::{Family, PerFamily, Prefix, configuration};
 use tokio::sync::Notify;
 
 use super::Rib;
@@ -135,7 +135,7 @@ impl Collectors {
 
 impl Rib {
     /// The result is notified when there may be more for [`Rib::collector_page`].
-    pub fn add_collector(&mut self, settings: &config::Bmp) -> Arc<Notify> {
+    pub fn add_collector(&mut self, settings: &configuration::Bmp) -> Arc<Notify> {
         let up = self.routes.peers.neighbors().filter(|(_, peer, _)| peer.presence == Presence::Up);
         let peers = up.map(|(id, peer, session)| {
             let mut monitored = Monitored::new(session);

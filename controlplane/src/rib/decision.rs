@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use peregrine_common::Asn;
-use peregrine_common::config::Router;
+use peregrine_common::configuration::Router;
 use smallvec::SmallVec;
 
 use super::peer::Peer;

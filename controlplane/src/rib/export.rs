@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use peregrine_common::config::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
 use peregrine_common::host::Host;
 use peregrine_common::{Asn, Family, PerFamily, Prefix, is_link_local};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use peregrine_common::api::controlplane as api;
-use peregrine_common::config::{self, HijackAction};
+use peregrine_common::configuration::{self, HijackAction};
 use peregrine_common::{Asn, Prefix};
 use smallvec::SmallVec;
 use tracing::{info, warn};
@@ -129,7 +129,7 @@ fn unchallenged(entry: &Entry, store: &Store) -> impl Iterator<Item = Asn> {
 }
 
 impl Hijacks {
-    pub fn configure(&mut self, config: &config::Hijack, accepted: &BTreeSet<(Prefix, Asn)>) {
+    pub fn configure(&mut self, config: &configuration::Hijack, accepted: &BTreeSet<(Prefix, Asn)>) {
         self.on = config.action != HijackAction::Off;
         self.learn = config.learn_seconds.saturating_mul(TICKS_PER_SECOND);
         self.forget = config.forget_seconds.saturating_mul(TICKS_PER_SECOND);

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use peregrine_common::config::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
 use peregrine_common::{Asn, Prefix};
 
 use super::settings::Settings;

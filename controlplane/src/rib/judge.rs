@@ -1,7 +1,7 @@
 //! Gives a stored path its verdict: import's rules, with what the tables say of the RPKI, blackholes and hijacks.
 
 use peregrine_common::Prefix;
-use peregrine_common::config::HijackAction;
+use peregrine_common::configuration::HijackAction;
 
 use super::Rib;
 use super::import::{Facts, Import, Reason, Rejection, Screened, Verdict};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use peregrine_common::api::controlplane::Announcement;
-use peregrine_common::config::Community;
+use peregrine_common::configuration::Community;
 use peregrine_common::{Prefix, is_link_local};
 
 use super::bitmap::Bitmap;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use peregrine_common::api::controlplane::Announcement;
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::{Asn, Prefix};
 use serde::{Deserialize, Serialize};
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use peregrine_common::api::controlplane::RouteChange;
-use peregrine_common::config::HijackAction;
+use peregrine_common::configuration::HijackAction;
 use peregrine_common::{Family, Prefix};
 
 use super::export::Export;

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use peregrine_common::api::controlplane::{self as api, RouteFilter, Scope, View};
-use peregrine_common::config::{AsPathPattern, CommunityPattern};
+use peregrine_common::configuration::{AsPathPattern, CommunityPattern};
 use peregrine_common::{Asn, Family, Prefix};
 
 use super::export::Export;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use peregrine_common::config::PolicyName;
+use peregrine_common::configuration::PolicyName;
 use peregrine_common::host::Host;
 use peregrine_common::{Asn, Family, Prefix};
 
@@ -37,7 +37,7 @@ impl Rib {
         routes.options = (&config.router).into();
         routes.public_asn = config.router.public_asn();
         routes.forwards = config.dataplane.is_some() || config.kernel.export_table.is_some();
-        routes.cost_in_realm = config.kernel.igp_cost == peregrine_common::config::IgpCost::Realm;
+        routes.cost_in_realm = config.kernel.igp_cost == peregrine_common::configuration::IgpCost::Realm;
         routes.validates = config.rpki.is_some();
         routes.ports =
             config.dataplane.as_ref().map(|it| it.interfaces.iter().chain(it.interface.keys()).cloned().collect());

@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use peregrine_common::channel::MAX_GATEWAYS;
-use peregrine_common::config::{Discard, Static};
+use peregrine_common::configuration::{Discard, Static};
 use peregrine_common::host::{Gateway, KernelTarget};
 use peregrine_common::{Family, Prefix, is_link_local};
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use peregrine_common::config::Static;
+use peregrine_common::configuration::Static;
 use peregrine_common::host::Host;
 use peregrine_common::{Asn, Prefix};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 use peregrine_common::Prefix;
-use peregrine_common::config::Discard;
+use peregrine_common::configuration::Discard;
 
 use super::Rib;
 use super::decision::{self, Candidate, Candidates};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use peregrine_common::config::{Config, Endpoint, Neighbor, PeerKind, PolicyName};
+use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind, PolicyName};
 
 use crate::link::Session;
 use crate::policy::{Policies, Policy};
@@ -24,7 +24,7 @@ impl Settings {
             aggregates.insert(&aggregate.prefix, index as u32);
         }
         Arc::new(Settings {
-            policies: Policies::compile(&config),
+            policies: Policies::new(&config),
             neighbors: config.neighbors.iter().enumerate().map(|(at, n)| (n.endpoint.clone(), at)).collect(),
             aggregates,
             config,

@@ -5,7 +5,7 @@
 
 use foldhash::HashMap;
 use peregrine_common::Asn;
-use peregrine_common::config::Relationship;
+use peregrine_common::configuration::Relationship;
 
 use super::AspaState;
 use crate::wire::as_path::{AsPath, SegmentKind};

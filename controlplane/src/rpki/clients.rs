@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use peregrine_common::api::controlplane::RpkiSource;
-use peregrine_common::config;
+use peregrine_common::configuration;
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore};
 use tokio::task::spawn_blocking;
@@ -85,7 +85,7 @@ impl Source {
 struct Running {
     source: Arc<Source>,
     /// The configuration of this source alone.
-    settings: config::Rpki,
+    settings: configuration::Rpki,
     _task: Task,
 }
 
@@ -121,7 +121,7 @@ pub struct Clients {
 
 impl Clients {
     /// Call it inside a tokio runtime. `sink` must not block, and must drop each change once it is applied.
-    pub fn start(config: Option<&config::Rpki>, sink: Arc<dyn Fn(Change) + Send + Sync>) -> Clients {
+    pub fn start(config: Option<&configuration::Rpki>, sink: Arc<dyn Fn(Change) + Send + Sync>) -> Clients {
         let (sources, wake_merger) = (Arc::default(), Arc::default());
         let merger = Task::from(tokio::spawn(merge(Arc::clone(&sources), Arc::clone(&wake_merger), sink)));
         let clients = Clients { sources, wake_merger, runtime: Handle::current(), _merger: Arc::new(merger) };
@@ -130,7 +130,7 @@ impl Clients {
     }
 
     /// Sources whose settings are the same go on undisturbed.
-    pub fn reconfigure(&self, config: Option<&config::Rpki>) {
+    pub fn reconfigure(&self, config: Option<&configuration::Rpki>) {
         let mut sources = lock(&self.sources);
         let mut old = std::mem::take(&mut sources.running);
         for settings in config.into_iter().flat_map(each_source) {
@@ -144,7 +144,7 @@ impl Clients {
         self.wake_merger.notify_one();
     }
 
-    fn spawn(&self, settings: config::Rpki) -> Running {
+    fn spawn(&self, settings: configuration::Rpki) -> Running {
         let name = settings.file.as_ref().map_or_else(|| settings.caches.concat(), |path| path.display().to_string());
         let source = Arc::new(Source { name, state: Mutex::default(), wake_merger: Arc::clone(&self.wake_merger) });
         let task = match settings.file.clone() {
@@ -171,15 +171,19 @@ impl Clients {
     }
 }
 
-fn each_source(all: &config::Rpki) -> impl Iterator<Item = config::Rpki> {
-    let config::Rpki { refresh_seconds, expire_seconds, ignore_expires, .. } = *all;
-    let caches = all.caches.iter().map(move |cache| config::Rpki {
+fn each_source(all: &configuration::Rpki) -> impl Iterator<Item = configuration::Rpki> {
+    let configuration::Rpki { refresh_seconds, expire_seconds, ignore_expires, .. } = *all;
+    let caches = all.caches.iter().map(move |cache| configuration::Rpki {
         caches: vec![cache.clone()],
         refresh_seconds,
         expire_seconds,
         ..Default::default()
     });
-    caches.chain(all.file.clone().map(|file| config::Rpki { file: Some(file), ignore_expires, ..Default::default() }))
+    caches.chain(all.file.clone().map(|file| configuration::Rpki {
+        file: Some(file),
+        ignore_expires,
+        ..Default::default()
+    }))
 }
 
 /// Keeps the RIB's tables equal to the union of the sources. Updates that come while the RIB is busy coalesce.

@@ -20,7 +20,7 @@ mod tables;
 mod tests;
 mod vrp_table;
 
-pub use peregrine_common::config::{AspaState, Validity};
+pub use peregrine_common::configuration::{AspaState, Validity};
 
 pub use self::clients::Clients;
 pub use self::data::{Change, Vrp};

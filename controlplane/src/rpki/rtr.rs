@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use peregrine_common::{Asn, config};
+use peregrine_common::{Asn, configuration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
@@ -47,7 +47,7 @@ impl From<Fault> for Failure {
 }
 
 /// Follows the cache at `source.name` for ever.
-pub(super) async fn follow(source: Arc<Source>, settings: config::Rpki) {
+pub(super) async fn follow(source: Arc<Source>, settings: configuration::Rpki) {
     let mut version = pdu::NEWEST_VERSION;
     let mut retry = Duration::from_millis(250);
     loop {
@@ -64,7 +64,7 @@ pub(super) async fn follow(source: Arc<Source>, settings: config::Rpki) {
     }
 }
 
-async fn connection(source: &Source, settings: &config::Rpki, version: u8) -> Failure {
+async fn connection(source: &Source, settings: &configuration::Rpki, version: u8) -> Failure {
     let stream = match timeout(CONNECT_LIMIT, TcpStream::connect(&source.name)).await.map_err(io::Error::from) {
         Ok(Ok(stream)) => stream,
         Ok(Err(error)) | Err(error) => return error.into(),
@@ -98,7 +98,11 @@ struct Held {
 }
 
 impl Link {
-    async fn follow(&mut self, source: &Source, settings: &config::Rpki) -> Result<std::convert::Infallible, Failure> {
+    async fn follow(
+        &mut self,
+        source: &Source,
+        settings: &configuration::Rpki,
+    ) -> Result<std::convert::Infallible, Failure> {
         let mut held = Held::default();
         loop {
             let transfer = timeout(TRANSFER_LIMIT, self.transfer(&mut held)).await;

@@ -1,6 +1,6 @@
 //! The VRPs and ASPAs that the RIB validates against. The RIB's thread owns them, so a lookup takes no lock.
 
-use peregrine_common::config::Relationship;
+use peregrine_common::configuration::Relationship;
 use peregrine_common::{Asn, PerFamily, Prefix};
 
 use super::vrp_table::VrpTable;

@@ -8,7 +8,7 @@ use ::rpki::rtr::payload::{Action, Payload, PayloadRef, Timing};
 use ::rpki::rtr::pdu::ProviderAsns;
 use ::rpki::rtr::server::{NotifySender, PayloadDiff, PayloadSet, PayloadSource, Server};
 use ::rpki::rtr::state::State;
-use peregrine_common::{Asn, Prefix, config};
+use peregrine_common::{Asn, Prefix, configuration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
@@ -21,7 +21,7 @@ struct Router {
 }
 
 impl Router {
-    fn start(config: &config::Rpki) -> Router {
+    fn start(config: &configuration::Rpki) -> Router {
         let state: Arc<Mutex<(Tables, Vec<Prefix>)>> = Arc::default();
         let shared = Arc::clone(&state);
         let sink = move |change| {
@@ -140,8 +140,8 @@ fn roa(prefix: &str, asn: u32) -> Payload {
     Payload::origin(prefix.parse::<MaxLenPrefix>().unwrap(), asn.into())
 }
 
-fn caches(addresses: &[&String]) -> config::Rpki {
-    config::Rpki { caches: addresses.iter().map(|&address| address.clone()).collect(), ..Default::default() }
+fn caches(addresses: &[&String]) -> configuration::Rpki {
+    configuration::Rpki { caches: addresses.iter().map(|&address| address.clone()).collect(), ..Default::default() }
 }
 
 #[tokio::test]
@@ -212,7 +212,7 @@ async fn a_broken_answer_changes_nothing_and_a_lost_caches_data_lasts_until_it_e
     router.until_error("withdrew 13.0.0.0/8").await;
     assert_eq!(router.take_touched(), ["10.0.0.0/8"]);
 
-    router.clients.reconfigure(Some(&config::Rpki { expire_seconds: Some(1), ..config }));
+    router.clients.reconfigure(Some(&configuration::Rpki { expire_seconds: Some(1), ..config }));
     answer(&listener, &[&RESPONSE, &prefix_pdu(1, 10), &END]).await;
     router.until_state("10.0.0.0/8", 1, Validity::NotFound).await;
 }
@@ -225,7 +225,7 @@ async fn a_file_is_followed_and_a_bad_one_leaves_the_last_good_one_in_force() {
         let aspas = r#"[{"customer_asid": 1, "providers": [2]}]"#;
         std::fs::write(&path, format!(r#"{{"metadata": {{}}, "roas": [{roas}], "aspas": {aspas}}}"#)).unwrap();
     };
-    let config = config::Rpki { file: Some(path.clone()), ..Default::default() };
+    let config = configuration::Rpki { file: Some(path.clone()), ..Default::default() };
     let router = Router::start(&config);
     router.until_error("No such file").await;
     let expired = r#"{"asn": 1, "prefix": "11.0.0.0/8", "maxLength": 8, "expires": 1000}"#;
@@ -237,6 +237,6 @@ async fn a_file_is_followed_and_a_bad_one_leaves_the_last_good_one_in_force() {
     assert_eq!(router.clients.status()[0].aspas, 1);
 
     write(expired);
-    router.clients.reconfigure(Some(&config::Rpki { ignore_expires: true, ..config }));
+    router.clients.reconfigure(Some(&configuration::Rpki { ignore_expires: true, ..config }));
     router.until_state("11.0.0.0/8", 1, Validity::Valid).await;
 }

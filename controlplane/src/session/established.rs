@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use peregrine_common::api::controlplane as api;
-use peregrine_common::config::{Endpoint, PeerKind};
+use peregrine_common::configuration::{Endpoint, PeerKind};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::connection::Connection;

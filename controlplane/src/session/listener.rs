@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
 
-use peregrine_common::config::{Router, Secret};
+use peregrine_common::configuration::{Router, Secret};
 use peregrine_common::{Family, Prefix};
 use tokio::net::{TcpListener, TcpStream};
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use peregrine_common::Prefix;
 use peregrine_common::api::controlplane::{self as api, NeighborAction, State};
-use peregrine_common::config::{Config, Endpoint};
+use peregrine_common::configuration::{Config, Endpoint};
 use peregrine_common::host::Host;
 use peregrine_common::is_link_local;
 use tokio::net::TcpStream;
@@ -141,7 +141,7 @@ impl Manager {
     }
 
     fn read_tables(&mut self, config: &Config) {
-        let table = |neighbor: &peregrine_common::config::Neighbor| {
+        let table = |neighbor: &peregrine_common::configuration::Neighbor| {
             let settings = Settings { neighbor: neighbor.clone(), profile: Profile::new(&config.router, neighbor) };
             (neighbor.endpoint.clone(), Arc::new(settings))
         };

@@ -23,14 +23,15 @@ use std::time::Instant;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use peregrine_common::api::controlplane::{self as api, NeighborAction};
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 use peregrine_common::host::Host;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use self::manager::{Manager, Request};
-pub use self::profile::resets;
+pub(crate) use self::profile::planned_resets;
 use self::status::Metrics;
 use crate::bfd::Bfd;
+pub use crate::compat::resets;
 use crate::link::Inbox;
 
 /// How many closed connections may be waiting for their neighbour to read a NOTIFICATION.
@@ -81,7 +82,7 @@ pub struct Sessions {
 
 impl Sessions {
     /// Listens, and starts every configured neighbour. It must be called inside the runtime.
-    pub fn start(
+    pub(crate) fn spawn(
         config: Arc<Config>,
         mut host: watch::Receiver<Arc<Host>>,
         startup: Startup,
@@ -118,8 +119,8 @@ impl Sessions {
         self.shared.restarting.store(false, Ordering::Relaxed);
     }
 
-    /// Applies `config`. When it returns, the RIB has been told of each session that [`resets`] names.
-    pub async fn reconfigure(&self, config: Arc<Config>) {
+    /// Applies `config`. When it returns, the RIB has been told of each session that [`planned_resets`] names.
+    pub(crate) async fn apply(&self, config: Arc<Config>) {
         self.ask(|done| Request::Reconfigure(config, done)).await;
     }
 

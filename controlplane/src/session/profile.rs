@@ -4,7 +4,7 @@
 
 use std::net::IpAddr;
 
-use peregrine_common::config::{AddPath, Config, Endpoint, Neighbor, PeerKind, Relationship, Router, Secret};
+use peregrine_common::configuration::{AddPath, Config, Endpoint, Neighbor, PeerKind, Relationship, Router, Secret};
 use peregrine_common::{Asn, Family, PerFamily};
 
 use super::Startup;
@@ -188,7 +188,7 @@ fn role_name(role: u8) -> String {
 }
 
 /// The `[[neighbor]]` tables of `old` whose sessions would reset or end under `new`.
-pub fn resets(old: &Config, new: &Config) -> Vec<Endpoint> {
+pub fn planned_resets(old: &Config, new: &Config) -> Vec<Endpoint> {
     let running = new.neighbors.iter().filter(|neighbor| !neighbor.disabled);
     let profiles: foldhash::HashMap<_, _> =
         running.map(|neighbor| (&neighbor.endpoint, Profile::new(&new.router, neighbor))).collect();

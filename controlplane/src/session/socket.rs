@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
-use peregrine_common::config::Secret;
+use peregrine_common::configuration::Secret;
 use peregrine_common::{Family, Prefix};
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};

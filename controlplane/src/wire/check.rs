@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 
 use super::as_path::SegmentKind;
 use super::attrs::{Attribute, code, flag, flags_of};

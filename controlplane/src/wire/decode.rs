@@ -6,7 +6,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_common::{Family, PerFamily};
 use smallvec::SmallVec;
 

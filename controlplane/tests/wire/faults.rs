@@ -1,6 +1,6 @@
 //! Each way for an UPDATE to be wrong or odd, and what it costs (RFC 7606).
 
-use peregrine_common::config::PeerKind::{self, Confederation, External, Internal};
+use peregrine_common::configuration::PeerKind::{self, Confederation, External, Internal};
 use peregrine_common::{Family, PerFamily};
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::batch::{Item, Refresh, UpdateBatch};

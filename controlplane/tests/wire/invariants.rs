@@ -1,7 +1,7 @@
 //! What must hold of the codec for any bytes at all. The fuzz target and the seeded test both run this.
 
 use peregrine_common::PerFamily;
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::attrs::{Attrs, NextHop, code};
 use peregrine_controlplane::wire::batch::{Item, Nlri, UpdateBatch};

@@ -6,7 +6,7 @@ mod old_speakers;
 mod opens;
 mod round_trips;
 
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::batch::UpdateBatch;
 use peregrine_controlplane::wire::decode::{Decoder, Fault};

@@ -1,6 +1,6 @@
 //! Sessions with two-octet AS numbers (RFC 6793).
 
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_common::{Asn, Prefix};
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::attrs::{AttrsBuf, Origin, code};

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use peregrine_common::api::dataplane::{Neighbor, Request, TraceFilter};
+use peregrine_common::api::AnyRequest;
+use peregrine_common::api::dataplane::{ExtraRequest, Neighbor, Request, TraceFilter};
 use peregrine_common::control::Reply;
-use peregrine_common::{Family, Prefix};
+use peregrine_common::{Family, Prefix, problems};
 use serde::Serialize;
 use tokio::sync::Semaphore;
 
@@ -34,7 +35,15 @@ impl Api {
         Api { router, neighbors, listings: Arc::new(Semaphore::new(MAX_LISTINGS)) }
     }
 
-    pub async fn answer(self, request: Request, reply: Reply) -> Result<(), String> {
+    pub async fn answer(self, request: AnyRequest<Request, ExtraRequest>, reply: Reply) -> Result<(), String> {
+        match request {
+            AnyRequest::Basic(request) => self.answer_basic(request, reply).await,
+            AnyRequest::Extra(ExtraRequest::Problems) => send_all(&reply, problems::current()).await,
+            AnyRequest::Extra(_) => Err("this build does not answer that request".into()),
+        }
+    }
+
+    async fn answer_basic(self, request: Request, reply: Reply) -> Result<(), String> {
         let router = &self.router;
         match request {
             Request::Status => send_all(&reply, [router.ask(|router| router.status()).await?]).await,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use peregrine_common::config::Engine as Choice;
+use peregrine_common::configuration::Engine as Choice;
 use peregrine_ebpf::layout::{COUNTER_DROPS, Reason};
 use peregrine_ebpf::{Grace, Memory, PortCounters, Presence, Program};
 use tokio::task::{JoinHandle, spawn_blocking};

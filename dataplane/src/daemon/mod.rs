@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use arc_swap::ArcSwapOption;
-use peregrine_common::config::{Config, Dataplane};
+use peregrine_common::configuration::{Config, Dataplane};
 use peregrine_common::control;
 use peregrine_common::host::{self, Host};
 use peregrine_common::process::{self, Lock, Role, Signal, Signals};
@@ -38,7 +38,7 @@ use self::engine::Engine;
 use self::feed::Feed;
 use self::ports::{Devices, Ports};
 use self::resolver::Resolver;
-pub use self::selection::select;
+pub use self::selection::{Selection, select_ports};
 pub use self::startup::{CAPABILITIES, is_pinned};
 use self::watched::Watched;
 use crate::device::{self, Netlink};
@@ -182,7 +182,7 @@ impl Router {
     async fn start(path: &Path, file: Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
         let feature_changes = Watched::new(device::feature_changes()?)?;
         let mut host_changes = host::watch().await.context("cannot read the host's links")?;
-        let (fib, adopted) = startup::open_fib(&pins, Capacity::configured(&config))?;
+        let (fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
         let mut program = Program::load(&pins, fib.memory())?;
         let (discovery, traced) = (Watched::new(program.take_discovery()?)?, Watched::new(program.take_traces()?)?);
         let (tap, (held, unresolved)) = (Arc::<ArcSwapOption<Tap>>::default(), mpsc::channel(UNRESOLVED_BACKLOG));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Context;
-use peregrine_common::config::XdpMode;
+use peregrine_common::configuration::XdpMode;
 use peregrine_ebpf::layout::MAX_QUEUES;
 use peregrine_ebpf::{Mode, Pins, Program};
 use tracing::{info, warn};

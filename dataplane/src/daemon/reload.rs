@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use peregrine_common::api::dataplane::Reloaded;
-use peregrine_common::config::{Config, Dataplane};
+use peregrine_common::configuration::{Config, Dataplane};
 use tracing::{info, warn};
 
 use super::Router;
-use super::selection::select;
+use super::selection::select_ports;
 use crate::fib::Capacity;
 
 /// The keys of two `[dataplane]` tables that differ.
@@ -20,7 +20,7 @@ macro_rules! differing {
 impl Router {
     /// Takes on the settings that need nothing to be attached or bound again.
     pub(super) fn configure(&mut self, file: Config, config: Dataplane) {
-        self.fib.set_limits(Capacity::configured(&config).prefixes);
+        self.fib.set_limits(Capacity::of(&config).prefixes);
         self.fib.set_flow_seed(config.hash_seed.unwrap_or(file.router.id.to_bits()));
         self.feed.orphan_time =
             Some(Duration::from_secs(file.restart.orphan_seconds.into())).filter(|time| !time.is_zero());
@@ -34,7 +34,7 @@ impl Router {
         let file = Config::load_settings(&self.path).map_err(|error| error.to_string())?;
         let mut new = file.dataplane.clone().ok_or("the file has no [dataplane] table; stop the dataplane instead")?;
         if let Some((name, why)) =
-            select(&self.host, &new).refused.into_iter().find(|(name, _)| !self.problems.contains_key(name))
+            select_ports(&self.host, &new).refused.into_iter().find(|(name, _)| !self.problems.contains_key(name))
         {
             return Err(format!("{name} cannot be used: {why}"));
         }
@@ -52,7 +52,7 @@ impl Router {
             hash_seed
         ));
         let mut need_restart: Vec<_> = differing!(old, new, xdp_mode).collect();
-        let outgrown = Capacity::configured(&new).regions().trie > self.fib.memory().regions().trie;
+        let outgrown = Capacity::of(&new).regions().trie > self.fib.memory().regions().trie;
         need_restart.extend(outgrown.then(|| "fib-memory-mib".to_owned()));
         need_restart.extend((file.metrics.dataplane != self.metrics_address).then(|| "metrics.dataplane".to_owned()));
         if !dry_run {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use peregrine_common::config::{Dataplane, Engine};
+use peregrine_common::configuration::{Dataplane, Engine};
 use peregrine_ebpf::layout::{Event, SNAP_BYTES};
 
 use crate::fib::{Fib, Generation};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use peregrine_common::config::{Dataplane, MAX_PORTS};
+use peregrine_common::configuration::{Dataplane, MAX_PORTS};
 use peregrine_common::host::{Host, Link};
 use peregrine_ebpf::layout::MAX_MTU;
 
@@ -18,7 +18,8 @@ pub struct Selection {
     pub refused: BTreeMap<String, String>,
 }
 
-pub fn select(host: &Host, config: &Dataplane) -> Selection {
+/// The links of `host` that `config` makes ports and sub-interfaces, and those that it names in vain.
+pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
     let tag_of = |link: &Link| {
         let settings = config.interface.get(&link.name);
         match settings.and_then(|settings| settings.parent.as_ref().zip(settings.vlan)) {
@@ -111,10 +112,9 @@ mod tests {
     }
 
     fn selected(names: &[&str]) -> Selection {
-        select(
-            &host(),
-            &Dataplane { interfaces: names.iter().map(|&name| name.into()).collect(), ..Default::default() },
-        )
+        let mut config = Dataplane::default();
+        config.interfaces = names.iter().map(|&name| name.into()).collect();
+        select_ports(&host(), &config)
     }
 
     #[test]

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use peregrine_common::config::{Engine, XdpMode};
+use peregrine_common::configuration::{Engine, XdpMode};
 use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS};
 use tracing::{error, info, warn};
 
 use super::Router;
 use super::ports::{self, Devices};
-use super::selection::{Selection, select};
+use super::selection::{Selection, select_ports};
 use crate::fib::Generation;
 use crate::worker::{Plan, PortPlan, Settings};
 
@@ -20,7 +20,7 @@ impl Router {
     /// Brings everything into line with the host and the configuration. When a link has lost its carrier, nothing
     /// that could block comes before the FIB is changed.
     pub(super) fn reconcile(&mut self) {
-        let selection = select(&self.host, &self.config);
+        let selection = select_ports(&self.host, &self.config);
         if self.ports.attach(&selection, self.config.xdp_mode) {
             // A probe that is under way started too early to know of the new port.
             self.probing = None;
@@ -115,7 +115,7 @@ impl Router {
 
     /// Asks again, off this thread, what the ports can do. Nothing announces a change in the number of queues.
     pub(super) fn start_probe(&mut self) {
-        let ports = port_names(&select(&self.host, &self.config));
+        let ports = port_names(&select_ports(&self.host, &self.config));
         self.probing = Some(tokio::task::spawn_blocking(move || ports::probe(&ports)));
     }
 

@@ -1,7 +1,7 @@
 //! How large a FIB is.
 
 use peregrine_common::PerFamily;
-use peregrine_common::config::{Dataplane, MAX_FIB_MIB};
+use peregrine_common::configuration::{Dataplane, MAX_FIB_MIB};
 use peregrine_ebpf::Regions;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,8 @@ impl Capacity {
         Capacity { prefixes, bytes: bytes.min(u64::from(MAX_FIB_MIB) << 20) }
     }
 
-    pub fn configured(config: &Dataplane) -> Capacity {
+    /// The capacity that `config` asks for.
+    pub fn of(config: &Dataplane) -> Capacity {
         let capacity = Capacity::new(config.max_ipv4_prefixes, config.max_ipv6_prefixes);
         Capacity { bytes: config.fib_memory_mib.map_or(capacity.bytes, |mib| u64::from(mib) << 20), ..capacity }
     }

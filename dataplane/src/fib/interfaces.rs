@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU16};
 
 use foldhash::HashMap;
-use peregrine_common::config::ReversePath;
+use peregrine_common::configuration::ReversePath;
 use peregrine_common::host::Address;
 use peregrine_ebpf::layout::*;
 

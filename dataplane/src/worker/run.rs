@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::poll::{PollFd, PollFlags, poll};
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 use peregrine_ebpf::layout::{COUNTER_UNTRACED, MAX_MTU, MAX_PORTS, SNAP_BYTES};
 use smallvec::SmallVec;
 use xsk_rs::FrameDesc;

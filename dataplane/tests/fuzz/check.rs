@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use peregrine_common::channel::{Delta, Group, GroupId, Source, Target};
-use peregrine_common::config::ReversePath;
+use peregrine_common::configuration::ReversePath;
 use peregrine_common::host::{Gateway, Host, Link};
 use peregrine_dataplane::fib::{Capacity, Fib, Generation, Interface};
 use peregrine_dataplane::pipeline::{Frame, MIN_BUFFER, Next, Pipeline, Verdict};

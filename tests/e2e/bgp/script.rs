@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, ensure};
 use peregrine_bench::feed::Speaker;
 use peregrine_bench::lab::{Daemon, Learned, PATIENCE, wait_for};
-use peregrine_common::config::PeerKind;
+use peregrine_common::configuration::PeerKind;
 use peregrine_common::{Asn, Family, PerFamily, Prefix};
 use peregrine_controlplane::wire::attrs::{Attrs, AttrsBuf, NextHop, Origin, code};
 use peregrine_controlplane::wire::batch::{Item, Nlri, UpdateBatch};

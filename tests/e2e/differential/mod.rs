@@ -10,7 +10,7 @@ mod output;
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use self::corpus::Input;
 use self::differences::DELIBERATE;

@@ -9,7 +9,7 @@ use peregrine_bench::table::{hold_blocks, random_address};
 use peregrine_bench::traffic::Wire;
 use peregrine_bench::traffic::packet::{Mac, Packet, mac_text};
 use peregrine_common::Prefix;
-use peregrine_common::config::Engine;
+use peregrine_common::configuration::Engine;
 
 use crate::one_router::{config, ip};
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use peregrine_common::api::controlplane::{self as api, RouteFilter, View};
 use peregrine_common::channel::{Delta, Group, GroupId, Reader, Target, Writer};
-use peregrine_common::config::{Config, Endpoint, PeerKind};
+use peregrine_common::configuration::{Config, Endpoint, PeerKind};
 use peregrine_common::host::{Gateway, Host, KernelRoute, KernelTarget, Link};
 use peregrine_common::{Asn, PerFamily, Prefix};
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use peregrine_common::api::controlplane::{NeighborAction, State};
-use peregrine_common::config::{Endpoint, Neighbor};
+use peregrine_common::configuration::{Endpoint, Neighbor};
 use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};

@@ -4,7 +4,7 @@ mod program;
 use std::net::IpAddr;
 
 use peregrine_common::channel::{Delta, Group, GroupId, Source, Target};
-use peregrine_common::config::ReversePath;
+use peregrine_common::configuration::ReversePath;
 use peregrine_common::host::{Gateway, Host, Link};
 use peregrine_common::{Family, PerFamily, Prefix};
 

@@ -4,7 +4,7 @@ mod collisions;
 mod table;
 mod timers;
 
-use peregrine_common::config::Config;
+use peregrine_common::configuration::Config;
 
 use super::*;
 use crate::session::Startup;

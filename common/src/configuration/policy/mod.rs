@@ -51,8 +51,9 @@ impl fmt::Display for PolicyName {
 }
 
 /// One `[[policy.NAME]]` table.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Rule {
     #[serde(default, rename = "match")]
     pub when: Conditions,
@@ -95,6 +96,7 @@ impl Rule {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
 pub enum Action {
     Accept,
     Reject,
@@ -103,6 +105,7 @@ pub enum Action {
 /// A route must meet every key that is present, each by any one of its values.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Conditions {
     pub prefix: Option<List<PrefixRange>>,
     pub prefix_set: Option<List<String>>,
@@ -116,6 +119,7 @@ pub struct Conditions {
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+#[non_exhaustive]
 pub struct Edits {
     pub local_pref: Option<u32>,
     pub med: Option<u32>,

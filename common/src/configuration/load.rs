@@ -3,6 +3,8 @@
 
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
+
 use super::error::{ConfigError, Fault};
 use super::syntax::{self, Node, child};
 use super::validate::{self, Places};
@@ -42,6 +44,16 @@ impl Config {
     }
 }
 
+/// Fits a file to the schema `T`, and checks nothing else.
+pub(crate) fn decode_file<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    with_file(path, |root| decode::decode(root))
+}
+
+/// Like [`decode_file`], for text.
+pub(crate) fn decode_str<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
+    with_text("configuration", text, |root| decode::decode(root))
+}
+
 fn directory(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
@@ -52,11 +64,11 @@ fn read(path: &Path) -> Result<String, ConfigError> {
     read_text(path).map_err(unreadable)
 }
 
-fn with_file(path: &Path, make: impl Fn(&Node<'_>) -> Result<Config, Fault>) -> Result<Config, ConfigError> {
+fn with_file<T>(path: &Path, make: impl Fn(&Node<'_>) -> Result<T, Fault>) -> Result<T, ConfigError> {
     with_text(&path.to_string_lossy(), &read(path)?, make)
 }
 
-fn with_text(name: &str, text: &str, make: impl Fn(&Node<'_>) -> Result<Config, Fault>) -> Result<Config, ConfigError> {
+fn with_text<T>(name: &str, text: &str, make: impl Fn(&Node<'_>) -> Result<T, Fault>) -> Result<T, ConfigError> {
     let folded = syntax::fold_booleans(text);
     syntax::parse(&folded).and_then(|root| make(&root)).map_err(|fault| ConfigError::new(fault, name, text))
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::{List, prefix_file};
 use crate::Prefix;
-use crate::config::read_text;
+use crate::configuration::read_text;
 
 /// The name of the built-in set.
 pub const BOGONS: &str = "bogons";

@@ -20,6 +20,7 @@ macro_rules! settings {
         /// A `[[neighbor]]` or `[group.NAME]` table as written.
         #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
         #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+        #[non_exhaustive]
         pub struct NeighborTable {
             pub address: Option<IpAddr>,
             pub range: Option<Prefix>,
@@ -28,6 +29,7 @@ macro_rules! settings {
         }
 
         #[derive(Clone, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
         pub struct Neighbor {
             pub endpoint: Endpoint,
             $($(#[$doc])* pub $name: $type,)*
@@ -171,6 +173,11 @@ impl NeighborTable {
 }
 
 impl Neighbor {
+    /// A neighbour with no key of its own.
+    pub(crate) fn with_defaults(endpoint: Endpoint) -> Neighbor {
+        NeighborTable::default().over(&NeighborTable::default(), endpoint)
+    }
+
     pub fn family_set(&self) -> PerFamily<bool> {
         PerFamily::from_fn(|family| self.families.contains(&family))
     }

@@ -68,6 +68,7 @@ pub struct Redistribute {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Kernel {
     /// Write the best routes to this kernel table too, for the host's own traffic. The main table is 254.
     pub export_table: Option<u32>,

@@ -35,6 +35,7 @@ use crate::{Asn, Prefix};
 /// A whole file. [`Config::load`] also checks it, reads the files that it names and fills in `neighbors`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Config {
     /// [`FORMAT_VERSION`], if the file states it.
     pub format_version: Option<u32>,
@@ -72,6 +73,14 @@ pub struct Config {
     pub policies: BTreeMap<String, Vec<Rule>>,
     #[serde(default, rename = "prefix-set")]
     pub prefix_sets: BTreeMap<String, PrefixSet>,
+}
+
+impl Config {
+    /// What a file with nothing but this `[router]` table means.
+    pub(crate) fn of_router(router: Router) -> Config {
+        let least = decode_str("[router]\nasn = 1\nid = '0.0.0.1'").expect("every other table has a default");
+        Config { router, ..least }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

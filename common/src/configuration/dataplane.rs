@@ -16,6 +16,7 @@ pub const MAX_FIB_MIB: u32 = 500;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+#[non_exhaustive]
 pub struct Dataplane {
     /// Ports, each with all its 802.1Q sub-interfaces, or single sub-interfaces. They need not exist yet.
     pub interfaces: Vec<String>,
@@ -143,6 +144,7 @@ impl fmt::Display for XdpMode {
 /// A `[dataplane.interface.NAME]` table.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+#[non_exhaustive]
 pub struct InterfaceSettings {
     pub reverse_path: ReversePath,
     /// With `vlan`, makes any Ethernet link stand for a sub-interface of this port, on a kernel without 802.1Q
