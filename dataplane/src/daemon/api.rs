@@ -48,7 +48,11 @@ impl Api {
         match request {
             Request::Status => send_all(&reply, [router.ask(|router| router.status()).await?]).await,
             Request::Lookup { address } => {
-                send_all(&reply, [router.ask(move |router| router.fib.describe(&router.host, address)).await?]).await
+                send_all(
+                    &reply,
+                    [router.ask(move |router| router.fib.describe(router.topology.host(), address)).await?],
+                )
+                .await
             }
             Request::Match { addresses } => {
                 let generation = router.ask(|router| router.fib.generation()).await?;
@@ -66,7 +70,7 @@ impl Api {
     }
 
     async fn arp(&self) -> Result<Vec<Neighbor>, String> {
-        let host = self.router.ask(|router| router.host.clone()).await?;
+        let host = self.router.ask(|router| router.topology.host().clone()).await?;
         let describe = self.neighbors.iter().map(|entry| Neighbor {
             address: entry.key().1,
             interface: host.links.get(&entry.key().0).map(|link| link.name.clone()).unwrap_or_default(),
@@ -88,7 +92,7 @@ impl Api {
             .try_acquire()
             .map_err(|_| format!("{MAX_LISTINGS} listings of the FIB are running already"))?;
         let (generation, legend) =
-            self.router.ask(|router| (router.fib.generation(), router.fib.legend(&router.host))).await?;
+            self.router.ask(|router| (router.fib.generation(), router.fib.legend(router.topology.host()))).await?;
         let parts = within.map_or_else(|| Family::ALL.map(Prefix::default_route).to_vec(), |within| vec![within]);
         let copy = tokio::task::spawn_blocking(move || {
             parts.into_iter().map(|part| generation.routes(part)).collect::<Vec<_>>()

@@ -76,6 +76,14 @@ impl Ports {
         }
     }
 
+    /// Takes the result of a [`probe`]. Gives whether any known port's device has changed.
+    pub fn update_devices(&mut self, mut devices: Devices) -> bool {
+        devices.retain(|ifindex, device| self.devices.get(ifindex).is_some_and(|known| known != device));
+        let changed = !devices.is_empty();
+        self.devices.extend(devices);
+        changed
+    }
+
     pub fn mode(&self, ifindex: u32) -> Option<XdpMode> {
         self.attached.get(&ifindex).map(|attachment| shown(attachment.mode))
     }

@@ -33,8 +33,10 @@ impl Router {
     pub(super) fn reload(&mut self, dry_run: bool) -> Result<Reloaded, String> {
         let file = Config::load_settings(&self.path).map_err(|error| error.to_string())?;
         let mut new = file.dataplane.clone().ok_or("the file has no [dataplane] table; stop the dataplane instead")?;
-        if let Some((name, why)) =
-            select_ports(&self.host, &new).refused.into_iter().find(|(name, _)| !self.problems.contains_key(name))
+        if let Some((name, why)) = select_ports(self.topology.host(), &new)
+            .refused
+            .into_iter()
+            .find(|(name, _)| !self.topology.faults().contains_key(name))
         {
             return Err(format!("{name} cannot be used: {why}"));
         }
@@ -65,7 +67,7 @@ impl Router {
             }
             new.xdp_mode = old.xdp_mode;
             self.configure(file, new);
-            self.ports.failures.clear();
+            self.topology.retry_failed_ports();
             self.engine.retry();
             self.reconcile();
         }

@@ -6,19 +6,37 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use peregrine_common::configuration::{Dataplane, Engine};
+use peregrine_common::host::Host;
+use peregrine_ebpf::Events;
 use peregrine_ebpf::layout::{Event, SNAP_BYTES};
+use tokio::sync::mpsc;
 
+use super::watched::Watched;
 use crate::fib::{Fib, Generation};
-use crate::neighbor::{Action, Held, Neighbors, Settings, wire};
+use crate::neighbor::{Action, Held, Neighbors, Settings, Table, wire};
 use crate::pipeline::{Next, Pipeline, Reason, Verdict};
 use crate::sys::{self, PacketSocket};
 use crate::tally::Tally;
 use crate::trace::{Sighting, Tap};
 use crate::worker::Unresolved;
 
+/// The most frames that may be on their way from the workers to the neighbour cache.
+const UNRESOLVED_BACKLOG: usize = 4096;
+/// The most of those frames that one turn of the router takes.
+const UNRESOLVED_TURN: usize = 256;
+
+/// Work for [`Resolver::handle`].
+pub enum Input {
+    /// The XDP program has seen ARP or neighbour discovery frames.
+    Discovery,
+    Unresolved(Unresolved),
+}
+
 pub struct Resolver {
-    pub neighbors: Neighbors,
-    pub tally: Box<Tally>,
+    neighbors: Neighbors,
+    tally: Box<Tally>,
+    discovery: Watched<Events>,
+    unresolved: mpsc::Receiver<Unresolved>,
     socket: PacketSocket,
     /// Makes the ICMP errors for neighbours that never answer.
     pipeline: Pipeline,
@@ -33,14 +51,93 @@ fn settings(config: &Dataplane) -> Settings {
 }
 
 impl Resolver {
-    /// Starts with the neighbours that `fib` has.
-    pub fn new(config: &Dataplane, fib: &Fib, tap: Arc<ArcSwapOption<Tap>>) -> std::io::Result<Resolver> {
+    /// Starts with the neighbours that `fib` has. Also gives the channel by which workers hand it frames.
+    pub fn new(
+        config: &Dataplane,
+        fib: &Fib,
+        discovery: Events,
+        tap: Arc<ArcSwapOption<Tap>>,
+    ) -> std::io::Result<(Resolver, mpsc::Sender<Unresolved>)> {
         let (mut neighbors, now) = (Neighbors::new(settings(config)), Instant::now());
         for (key, _) in fib.adjacencies() {
             fib.neighbor(key.0, key.1).into_iter().for_each(|mac| neighbors.adopt(key, mac, now));
         }
         let pipeline = Pipeline::new(config.icmp_per_second);
-        Ok(Resolver { neighbors, tally: Box::default(), socket: PacketSocket::open()?, pipeline, tap })
+        let (discovery, socket) = (Watched::new(discovery)?, PacketSocket::open()?);
+        let (sender, unresolved) = mpsc::channel(UNRESOLVED_BACKLOG);
+        Ok((Resolver { neighbors, tally: Box::default(), discovery, unresolved, socket, pipeline, tap }, sender))
+    }
+
+    pub fn table(&self) -> Table {
+        self.neighbors.table().clone()
+    }
+
+    /// The counts of the frames that the resolver sent or dropped.
+    pub fn counters(&self) -> &Tally {
+        &self.tally
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.discovery.unfinished
+    }
+
+    /// Waits for work. It is safe to cancel.
+    pub async fn next_input(&mut self) -> Input {
+        tokio::select! {
+            () = self.discovery.ready() => Input::Discovery,
+            Some(unresolved) = self.unresolved.recv() => Input::Unresolved(unresolved),
+        }
+    }
+
+    pub fn handle(&mut self, input: Input, fib: &mut Fib) {
+        let generation = fib.generation();
+        match input {
+            Input::Discovery => self.discovery.take().iter().for_each(|event| self.observe(&generation, event)),
+            Input::Unresolved(first) => {
+                self.hold(&generation, first);
+                self.take_unresolved(fib, UNRESOLVED_TURN);
+            }
+        }
+    }
+
+    /// Takes every frame that the workers have handed over, and sends those whose neighbour is known by now.
+    pub fn drain(&mut self, fib: &mut Fib) {
+        self.take_unresolved(fib, UNRESOLVED_BACKLOG);
+    }
+
+    fn take_unresolved(&mut self, fib: &mut Fib, most: usize) {
+        let generation = fib.generation();
+        for _ in 0..most {
+            let Ok(unresolved) = self.unresolved.try_recv() else { break };
+            self.hold(&generation, unresolved);
+        }
+        self.run_actions(fib);
+    }
+
+    /// Runs the neighbour cache's timers.
+    pub fn tick(&mut self, fib: &Fib) {
+        self.neighbors.tick(Instant::now(), |(ifindex, address)| fib.take_used(ifindex, address));
+    }
+
+    /// Forgets the neighbours of interfaces that have gone since `before`, asks again on those that have come up,
+    /// and takes the host's permanent entries.
+    pub fn follow_interfaces(&mut self, before: &Generation, host: &Host, fib: &mut Fib) {
+        let (after, now) = (fib.generation(), Instant::now());
+        for (number, old) in before.interfaces() {
+            if after.interface(number.into()).is_none_or(|new| new.index != old.index) {
+                self.neighbors.flush(old.index);
+            }
+        }
+        for (number, new) in after.interfaces() {
+            let old = before.interface(number.into()).filter(|old| old.index == new.index);
+            if new.up && old.is_none_or(|old| !old.up || old.mac != new.mac) {
+                self.neighbors.refresh(new.index, now);
+            }
+        }
+        let mut permanent = host.static_neighbors.clone();
+        permanent.retain(|(ifindex, _), _| after.interface_by_index(*ifindex).is_some());
+        self.neighbors.set_static(&permanent, now);
+        self.run_actions(fib);
     }
 
     pub fn configure(&mut self, config: &Dataplane) {
@@ -49,7 +146,7 @@ impl Resolver {
     }
 
     /// Learns from an ARP or neighbour discovery frame.
-    pub fn observe(&mut self, generation: &Generation, event: &Event) {
+    fn observe(&mut self, generation: &Generation, event: &Event) {
         if let Some(interface) = generation.interface(event.interface as usize)
             && let Some(claim) = wire::parse(&event.frame[..SNAP_BYTES.min(event.length as usize)], interface)
         {
@@ -57,7 +154,7 @@ impl Resolver {
         }
     }
 
-    pub fn hold(&mut self, generation: &Generation, Unresolved { interface, address, held }: Unresolved) {
+    fn hold(&mut self, generation: &Generation, Unresolved { interface, address, held }: Unresolved) {
         match generation.interface(interface.into()) {
             Some(interface) => self.neighbors.hold((interface.index, address), held, Instant::now()),
             None => self.count(generation, &held, Err(Reason::LinkDown)),
@@ -65,7 +162,7 @@ impl Resolver {
     }
 
     /// Tells the cache of the FIB's gateways, and does all that the cache asks for.
-    pub fn settle(&mut self, fib: &mut Fib) {
+    pub fn run_actions(&mut self, fib: &mut Fib) {
         if fib.take_gateways_changed() {
             let gateways = fib.adjacencies().filter_map(|(key, gateway)| gateway.then_some(key)).collect();
             self.neighbors.set_gateways(&gateways, Instant::now());

@@ -1,27 +1,135 @@
-//! Following the host: from its links to attached ports, the FIB's interfaces, neighbours and workers.
+//! Following the host: from its links to attached ports and the FIB's interfaces.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::sync::Arc;
 
-use peregrine_common::configuration::{Engine, XdpMode};
+use anyhow::Context;
+use peregrine_common::configuration::Dataplane;
+use peregrine_common::host::{self, Host};
 use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS};
+use peregrine_ebpf::{Pins, Program};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tracing::{error, info, warn};
 
-use super::Router;
-use super::ports::{self, Devices};
+use super::ports::{self, Devices, Ports};
 use super::selection::{Selection, select_ports};
-use crate::fib::Generation;
-use crate::worker::{Plan, PortPlan, Settings};
+use super::watched::Watched;
+use crate::device::{self, Netlink};
+use crate::fib::{Fib, Generation};
 
-/// The problem of a configured name that no link has. It is the only one that a start puts up with.
-pub const MISSING: &str = "no such interface";
+/// The fault of a configured name that no link has. It is the only fault that a cold start puts up with.
+const MISSING: &str = "no such interface";
 
-impl Router {
-    /// Brings everything into line with the host and the configuration. When a link has lost its carrier, nothing
-    /// that could block comes before the FIB is changed.
-    pub(super) fn reconcile(&mut self) {
-        let selection = select_ports(&self.host, &self.config);
-        if self.ports.attach(&selection, self.config.xdp_mode) {
+/// The kernel's notifications of changes to links and to their XDP features.
+pub struct Subscriptions {
+    host: watch::Receiver<Arc<Host>>,
+    features: Watched<Netlink>,
+}
+
+impl Subscriptions {
+    pub async fn open() -> anyhow::Result<Subscriptions> {
+        let features = Watched::new(device::feature_changes()?)?;
+        Ok(Subscriptions { host: host::watch().await.context("cannot read the host's links")?, features })
+    }
+}
+
+/// The host's links, and which of them are the dataplane's.
+pub struct Topology {
+    host: Arc<Host>,
+    subscriptions: Subscriptions,
+    ports: Ports,
+    /// Why a configured interface is not forwarding, by name.
+    faults: BTreeMap<String, String>,
+    probing: Option<JoinHandle<anyhow::Result<Devices>>>,
+}
+
+/// What [`Topology::apply`] did that the router's other parts must follow.
+pub struct Applied {
+    /// The generation that had the earlier interfaces.
+    pub before: Arc<Generation>,
+    /// The numbers that were given to new ports.
+    pub new_ports: Vec<usize>,
+    /// Whether a port was given up whose device still exists. Sockets on it would keep its queues from other users.
+    pub released_a_device: bool,
+}
+
+impl Topology {
+    /// Takes over the ports of an earlier process, if any, and attaches to no others yet.
+    pub fn adopt(
+        mut subscriptions: Subscriptions,
+        program: Program,
+        pins: Pins,
+        fib: &Fib,
+        config: &Dataplane,
+    ) -> anyhow::Result<Topology> {
+        let host = subscriptions.host.borrow_and_update().clone();
+        let ports = Ports::adopt(program, pins, &fib.generation(), config.xdp_mode)?;
+        Ok(Topology { host, subscriptions, ports, faults: BTreeMap::new(), probing: None })
+    }
+
+    pub fn host(&self) -> &Arc<Host> {
+        &self.host
+    }
+
+    pub fn ports(&self) -> &Ports {
+        &self.ports
+    }
+
+    pub fn program_mut(&mut self) -> &mut Program {
+        &mut self.ports.program
+    }
+
+    /// Why each configured interface that is not forwarding is not, by name.
+    pub fn faults(&self) -> &BTreeMap<String, String> {
+        &self.faults
+    }
+
+    /// The name and fault of a configured interface that exists and cannot be used.
+    pub fn first_unusable(&self) -> Option<(&String, &String)> {
+        self.faults.iter().find(|(_, fault)| *fault != MISSING)
+    }
+
+    /// Lets the next [`Topology::apply`] try again to attach where that failed.
+    pub fn retry_failed_ports(&mut self) {
+        self.ports.failures.clear();
+    }
+
+    /// Takes the newest view of the host without waiting. Gives whether it had changed.
+    pub fn poll_host(&mut self) -> bool {
+        let changed = self.subscriptions.host.has_changed().unwrap_or(false);
+        if changed {
+            self.host = self.subscriptions.host.borrow_and_update().clone();
+        }
+        changed
+    }
+
+    /// Waits until the host or a port's device has changed, so that [`Topology::apply`] is due. It is safe to cancel.
+    pub async fn changed(&mut self, config: &Dataplane) {
+        loop {
+            tokio::select! {
+                Ok(()) = self.subscriptions.host.changed() => {
+                    self.host = self.subscriptions.host.borrow_and_update().clone();
+                    return;
+                }
+                () = self.subscriptions.features.ready() => {
+                    self.subscriptions.features.source.discard();
+                    self.start_probe(config);
+                }
+                devices = super::finished(&mut self.probing) => {
+                    if devices.is_ok_and(|devices| self.ports.update_devices(devices)) {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Brings the ports and the FIB's interfaces into line with the host and the configuration. When a link has
+    /// lost its carrier, nothing that could block comes before the FIB is changed.
+    pub fn apply(&mut self, config: &Dataplane, fib: &mut Fib) -> Applied {
+        let selection = select_ports(&self.host, config);
+        if self.ports.attach(&selection, config.xdp_mode) {
             // A probe that is under way started too early to know of the new port.
             self.probing = None;
             match ports::probe(&port_names(&selection)) {
@@ -29,102 +137,63 @@ impl Router {
                 Err(error) => error!("cannot examine the ports: {error:#}"),
             }
         }
-        let before = self.fib.generation();
-        if let Err(error) = self.fib.follow_host(&self.ports.interfaces(&selection), &self.host) {
+        let before = fib.generation();
+        if let Err(error) = fib.follow_host(&self.ports.interfaces(&selection), &self.host) {
             error!("cannot follow a change to the host: {error}");
         }
-        let after = self.fib.generation();
+        let (after, mut new_ports) = (fib.generation(), Vec::new());
         self.ports.register_egress(&after);
-        self.follow_interfaces(&before, &after);
-        let detached = self.ports.detach_others(&selection);
-        self.note_problems(&selection, &after);
-        // Sockets on a device that still exists would keep its queues from other users.
-        let release = detached.iter().any(|ifindex| self.host.links.contains_key(ifindex));
-        self.engine.want(self.plan(&after), release);
-    }
-
-    fn follow_interfaces(&mut self, before: &Generation, after: &Generation) {
-        let now = Instant::now();
-        for (number, old) in before.interfaces() {
-            if after.interface(number.into()).is_none_or(|new| new.index != old.index) {
-                self.resolver.neighbors.flush(old.index);
-            }
-        }
         for (number, new) in after.interfaces() {
             let old = before.interface(number.into()).filter(|old| old.index == new.index);
             if old.is_none() && new.vlan.is_none() {
-                self.restart_counters(number.into());
+                new_ports.push(number.into());
             }
             if old.is_none_or(|old| old.up != new.up) {
                 info!("{} is {}", new.name, if new.up { "up" } else { "down" });
             }
-            if new.up && old.is_none_or(|old| !old.up || old.mac != new.mac) {
-                self.resolver.neighbors.refresh(new.index, now);
-            }
         }
-        let mut permanent = self.host.static_neighbors.clone();
-        permanent.retain(|(ifindex, _), _| after.interface_by_index(*ifindex).is_some());
-        self.resolver.neighbors.set_static(&permanent, now);
-        self.resolver.settle(&mut self.fib);
+        let detached = self.ports.detach_others(&selection);
+        self.note_faults(config, &selection, &after);
+        let released_a_device = detached.iter().any(|ifindex| self.host.links.contains_key(ifindex));
+        Applied { before, new_ports, released_a_device }
     }
 
-    fn note_problems(&mut self, selection: &Selection, generation: &Generation) {
-        let mut problems: BTreeMap<_, _> = selection.refused.clone();
-        let missing = self.config.interfaces.iter().filter(|name| self.host.link_named(name).is_none());
-        problems.extend(missing.map(|name| (name.clone(), MISSING.to_owned())));
+    /// Looks for what the kernel does not announce: a change in the number of queues, or a forgotten egress.
+    pub fn tick(&mut self, config: &Dataplane, generation: &Generation) {
+        self.ports.register_egress(generation);
+        if self.probing.is_none() {
+            self.start_probe(config);
+        }
+    }
+
+    fn note_faults(&mut self, config: &Dataplane, selection: &Selection, generation: &Generation) {
+        let mut faults: BTreeMap<_, _> = selection.refused.clone();
+        let missing = config.interfaces.iter().filter(|name| self.host.link_named(name).is_none());
+        faults.extend(missing.map(|name| (name.clone(), MISSING.to_owned())));
         for interface in selection.interfaces.values().filter(|it| generation.interface_by_index(it.index).is_none()) {
             let no_room = || {
                 let limits = format!("{MAX_PORTS} ports and {} sub-interfaces", MAX_INTERFACES - MAX_PORTS);
                 format!("it has the same tag as another sub-interface, or is past the limit of {limits}")
             };
-            problems.insert(
+            faults.insert(
                 interface.name.clone(),
                 self.ports.failures.get(&interface.port_index()).cloned().unwrap_or_else(no_room),
             );
         }
-        for (name, problem) in problems.iter().filter(|&(name, problem)| self.problems.get(name) != Some(problem)) {
-            if problem == MISSING {
+        for (name, fault) in faults.iter().filter(|&(name, fault)| self.faults.get(name) != Some(fault)) {
+            if fault == MISSING {
                 warn!("{name}: {MISSING}; it will be used when it appears");
             } else {
-                error!("{name} is not forwarding: {problem}");
+                error!("{name} is not forwarding: {fault}");
             }
         }
-        self.problems = problems;
+        self.faults = faults;
     }
 
-    fn plan(&self, generation: &Generation) -> Plan {
-        let config = &self.config;
-        let (mut ports, mut largest_mtu, mut all_zero_copy) = (Vec::new(), 0, true);
-        for (number, port) in generation.interfaces().filter(|(_, interface)| interface.vlan.is_none()) {
-            let Some(device) = self.ports.devices.get(&port.index) else { continue };
-            ports.push(PortPlan {
-                number: number.into(),
-                ifindex: port.index,
-                name: port.name.clone(),
-                queues: device.queues,
-            });
-            largest_mtu = port.mtu.max(largest_mtu);
-            all_zero_copy &= device.features.zero_copy && self.ports.mode(port.index) == Some(XdpMode::Native);
-        }
-        // On a queue that is bound zero-copy, the kernel copies each frame that the XDP program forwards.
-        let zero_copy = config.zero_copy && config.engine != Engine::Xdp && all_zero_copy && !ports.is_empty();
-        let (cpus, huge_pages, busy_poll, icmp_per_second) =
-            (config.cpus.clone(), config.huge_pages, config.busy_poll, config.icmp_per_second);
-        Plan { ports, largest_mtu, settings: Settings { cpus, zero_copy, huge_pages, busy_poll, icmp_per_second } }
-    }
-
-    /// Asks again, off this thread, what the ports can do. Nothing announces a change in the number of queues.
-    pub(super) fn start_probe(&mut self) {
-        let ports = port_names(&select_ports(&self.host, &self.config));
+    /// Asks again, off this thread, what the ports can do.
+    fn start_probe(&mut self, config: &Dataplane) {
+        let ports = port_names(&select_ports(&self.host, config));
         self.probing = Some(tokio::task::spawn_blocking(move || ports::probe(&ports)));
-    }
-
-    pub(super) fn probed(&mut self, mut devices: Devices) {
-        devices.retain(|ifindex, device| self.ports.devices.get(ifindex).is_some_and(|known| known != device));
-        if !devices.is_empty() {
-            self.ports.devices.extend(devices);
-            self.reconcile();
-        }
     }
 }
 

@@ -1,25 +1,34 @@
-//! Running a trace: from sightings to the lines that a client reads.
+//! Running a trace: from the records of the XDP program and the workers to the lines that a client reads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use arc_swap::ArcSwapOption;
 use peregrine_common::api::dataplane::{TraceFilter, TracedPacket};
-use peregrine_ebpf::layout::COUNTER_UNTRACED;
+use peregrine_ebpf::Events;
 use tokio::sync::mpsc;
 
-use super::Router;
+use super::watched::Watched;
 use crate::fib::{Generation, interface_of};
 use crate::pipeline::Verdict;
 use crate::sys;
 use crate::trace::{Flow, Sighting, Tap};
 
-/// Packets that may wait for a slow client.
-pub const BACKLOG: usize = 4096;
+/// The most packets that may wait for a slow client.
+const BACKLOG: usize = 4096;
 
-pub struct Session {
+/// Runs one trace at a time.
+pub struct Tracer {
+    session: Option<Session>,
+    tap: Arc<ArcSwapOption<Tap>>,
+    from_program: Watched<Events>,
+    from_workers: (mpsc::Sender<Sighting>, mpsc::Receiver<Sighting>),
+}
+
+struct Session {
     client: mpsc::Sender<TracedPacket>,
-    /// When it began, on the monotonic clock.
+    /// When the trace began, on the monotonic clock.
     started: u64,
     /// Packets that were missed since the last one that was shown.
     missed: u64,
@@ -27,13 +36,36 @@ pub struct Session {
     untraced: u64,
 }
 
-impl Router {
-    pub(super) fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TracedPacket>, String> {
-        self.tend_trace();
-        if self.trace.is_some() {
+impl Tracer {
+    pub fn new(from_program: Events) -> std::io::Result<Tracer> {
+        let (from_program, from_workers) = (Watched::new(from_program)?, mpsc::channel(BACKLOG));
+        Ok(Tracer { session: None, tap: Arc::default(), from_program, from_workers })
+    }
+
+    /// Where the workers and the resolver find the running trace.
+    pub fn tap(&self) -> Arc<ArcSwapOption<Tap>> {
+        self.tap.clone()
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.session.is_some()
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.from_program.unfinished
+    }
+
+    /// Starts a trace. `untraced` is the counters' present total of packets that traces had no room for.
+    pub fn start(
+        &mut self,
+        filter: TraceFilter,
+        generation: &Generation,
+        untraced: u64,
+    ) -> Result<mpsc::Receiver<TracedPacket>, String> {
+        self.tick(generation, untraced);
+        if self.is_running() {
             return Err("another trace is running, and only one can at a time".into());
         }
-        let generation = self.fib.generation();
         let find = |name: &String| {
             let found = generation.interfaces().find(|(_, interface)| interface.name == *name);
             found.map(|(number, _)| number).ok_or_else(|| format!("{name:?} is not one of the dataplane's interfaces"))
@@ -41,34 +73,37 @@ impl Router {
         let tap = Arc::new(Tap {
             interface: filter.interface.as_ref().map(find).transpose()?,
             filter,
-            sightings: self.sightings.0.clone(),
+            sightings: self.from_workers.0.clone(),
         });
         let (client, packets) = mpsc::channel(BACKLOG);
-        self.trace =
-            Some(Session { client, started: sys::monotonic_nanoseconds(), missed: 0, untraced: self.untraced() });
+        self.session = Some(Session { client, started: sys::monotonic_nanoseconds(), missed: 0, untraced });
         self.tap.store(Some(tap.clone()));
         tap.install(generation.state());
         Ok(packets)
     }
 
-    fn untraced(&self) -> u64 {
-        self.totals().iter().map(|(all, _)| all[COUNTER_UNTRACED]).sum()
-    }
-
     /// Ends a trace whose client has gone, and notes what a running one has missed.
-    pub(super) fn tend_trace(&mut self) {
-        let Some(mut session) = self.trace.take() else { return };
-        if session.client.is_closed() {
-            self.fib.memory().state().traced.store(0, SeqCst);
-            return self.tap.store(None);
+    pub fn tick(&mut self, generation: &Generation, untraced: u64) {
+        if self.session.take_if(|session| session.client.is_closed()).is_some() {
+            generation.state().traced.store(0, SeqCst);
+            self.tap.store(None);
         }
-        let untraced = self.untraced();
-        session.missed += untraced.saturating_sub(std::mem::replace(&mut session.untraced, untraced));
-        self.trace = Some(session);
+        if let Some(session) = &mut self.session {
+            session.missed += untraced.saturating_sub(std::mem::replace(&mut session.untraced, untraced));
+        }
     }
 
-    pub(super) fn show(&mut self, sighting: Sighting) {
-        let (Some(session), Some(tap)) = (&mut self.trace, &*self.tap.load()) else { return };
+    /// Waits for the next few records. It is safe to cancel.
+    pub async fn next_records(&mut self) -> Vec<Sighting> {
+        tokio::select! {
+            () = self.from_program.ready() => self.from_program.take().into_iter().map(Sighting::from).collect(),
+            Some(sighting) = self.from_workers.1.recv() => vec![sighting],
+        }
+    }
+
+    /// Sends a record to the client, if the running trace wants it.
+    pub fn show(&mut self, generation: &Generation, sighting: Sighting) {
+        let (Some(session), Some(tap)) = (&mut self.session, &*self.tap.load()) else { return };
         if sighting.time < session.started
             || !tap.wants_verdict(sighting.verdict)
             || !tap.wants_packet(sighting.interface, &sighting.frame)
@@ -76,7 +111,7 @@ impl Router {
             return;
         }
         match session.client.try_reserve() {
-            Ok(slot) => slot.send(describe(&self.fib.generation(), sighting, std::mem::take(&mut session.missed))),
+            Ok(slot) => slot.send(describe(generation, sighting, std::mem::take(&mut session.missed))),
             Err(_) => session.missed += 1,
         }
     }

@@ -1,0 +1,170 @@
+//! The router's event loop, which hands each event to the part whose job it is.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use peregrine_common::api::dataplane::{TraceFilter, TracedPacket};
+use peregrine_common::configuration::{Config, Dataplane};
+use peregrine_common::process::{Signal, Signals};
+use peregrine_ebpf::{Pins, Program};
+use tokio::sync::mpsc;
+use tracing::error;
+
+use super::engine::Engine;
+use super::feed::Feed;
+use super::handle::Query;
+use super::plan::plan;
+use super::resolver::Resolver;
+use super::startup;
+use super::statistics::{Statistics, Totals};
+use super::topology::{Subscriptions, Topology};
+use super::tracer::Tracer;
+use crate::fib::{Capacity, Fib};
+use crate::worker::Links;
+
+const TICK: Duration = Duration::from_millis(50);
+/// How many ticks pass between runs of the neighbour and route timers.
+const TIMER_TICKS: u64 = 5;
+/// How many ticks pass between looks at the ports.
+const PORT_TICKS: u64 = 20;
+
+pub struct Router {
+    /// The configuration file, which a reload reads again.
+    pub path: PathBuf,
+    pub config: Dataplane,
+    pub metrics_address: SocketAddr,
+    /// Whether this process took over a FIB that was forwarding.
+    pub adopted: bool,
+    pub fib: Fib,
+    pub feed: Feed,
+    pub topology: Topology,
+    pub engine: Engine,
+    pub resolver: Resolver,
+    pub statistics: Statistics,
+    tracer: Tracer,
+}
+
+impl Router {
+    /// Returns once packets are being forwarded.
+    pub async fn start(path: &Path, file: Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
+        let subscriptions = Subscriptions::open().await?;
+        let (fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
+        let mut program = Program::load(&pins, fib.memory())?;
+        let tracer = Tracer::new(program.take_traces()?)?;
+        let (resolver, unresolved) = Resolver::new(&config, &fib, program.take_discovery()?, tracer.tap())
+            .context("cannot open a packet socket")?;
+        let links = Links { fib: fib.published(), unresolved, tap: tracer.tap() };
+        let mut router = Router {
+            path: path.to_owned(),
+            config: config.clone(),
+            metrics_address: file.metrics.dataplane,
+            adopted,
+            feed: Feed::new(file.router.channel_socket()),
+            topology: Topology::adopt(subscriptions, program, pins, &fib, &config)?,
+            engine: Engine::new(fib.memory().clone(), links, config.engine),
+            resolver,
+            statistics: Statistics::new(&fib.generation()),
+            tracer,
+            fib,
+        };
+        router.configure(file, config);
+        router.reconcile();
+        router.feed.expire(&mut router.fib);
+        let workers = router.engine.started().await;
+        router.engine.install(workers, router.topology.program_mut());
+        // A router that was forwarding carries on with what works, rather than stop over one bad port.
+        if !adopted {
+            if let Some((name, fault)) = router.topology.first_unusable() {
+                bail!("{name} cannot be used: {fault}");
+            }
+            if let Some(failure) = router.engine.failure() {
+                bail!("{failure}");
+            }
+        }
+        Ok(router)
+    }
+
+    /// Handles events until a signal says to end, and gives that signal.
+    pub async fn run(&mut self, signals: &mut Signals, mut queries: mpsc::Receiver<Query>) -> Signal {
+        let (mut ticker, mut ticks) = (tokio::time::interval(TICK), 0);
+        ticker.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            if self.feed.has_backlog() || self.resolver.has_backlog() || self.tracer.has_backlog() {
+                tokio::task::yield_now().await;
+            }
+            // A link that has failed goes before everything else.
+            if self.topology.poll_host() {
+                self.reconcile();
+            }
+            tokio::select! {
+                () = self.topology.changed(&self.config) => self.reconcile(),
+                () = self.feed.ready() => self.feed.receive(&mut self.fib),
+                input = self.resolver.next_input() => self.resolver.handle(input, &mut self.fib),
+                workers = self.engine.started() => self.engine.install(workers, self.topology.program_mut()),
+                records = self.tracer.next_records() => {
+                    let generation = self.fib.generation();
+                    records.into_iter().for_each(|record| self.tracer.show(&generation, record));
+                }
+                Some(query) = queries.recv() => query(self),
+                _ = ticker.tick() => {
+                    self.tick(ticks);
+                    ticks += 1;
+                }
+                signal = signals.next() => match signal {
+                    Signal::Reload => drop(self.reload(false).inspect_err(|error| error!("the reload changed nothing: {error}"))),
+                    ending => return ending,
+                },
+            }
+            self.resolver.run_actions(&mut self.fib);
+        }
+    }
+
+    /// Stops the workers, and sends on what they had handed to the resolver.
+    pub async fn stop(&mut self) {
+        self.engine.stop().await;
+        self.resolver.drain(&mut self.fib);
+    }
+
+    /// Brings every part into line with the host and the configuration.
+    pub fn reconcile(&mut self) {
+        let applied = self.topology.apply(&self.config, &mut self.fib);
+        for port in applied.new_ports {
+            self.statistics.restart(port, &self.totals());
+        }
+        self.resolver.follow_interfaces(&applied.before, self.topology.host(), &mut self.fib);
+        self.engine.want(plan(&self.config, self.topology.ports(), &self.fib.generation()), applied.released_a_device);
+    }
+
+    pub fn totals(&self) -> Totals {
+        Totals::read(&self.topology.ports().program, &self.engine, &self.resolver)
+    }
+
+    pub fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TracedPacket>, String> {
+        self.tracer.start(filter, &self.fib.generation(), self.totals().untraced())
+    }
+
+    fn tick(&mut self, ticks: u64) {
+        self.feed.tick(&mut self.fib);
+        self.fib.pack();
+        if self.tracer.is_running() {
+            self.tracer.tick(&self.fib.generation(), self.totals().untraced());
+        }
+        if ticks.is_multiple_of(TIMER_TICKS) {
+            self.resolver.tick(&self.fib);
+            self.feed.expire(&mut self.fib);
+            if let Err(error) = self.fib.tidy() {
+                error!("{error}");
+            }
+        }
+        if ticks.is_multiple_of(PORT_TICKS) {
+            self.engine.advance();
+            if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
+                self.topology.retry_failed_ports();
+                self.reconcile();
+            }
+            self.topology.tick(&self.config, &self.fib.generation());
+        }
+    }
+}

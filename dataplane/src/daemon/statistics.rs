@@ -1,0 +1,74 @@
+//! Each port's counters, summed over the XDP program, the workers and the resolver.
+
+use std::collections::BTreeMap;
+
+use peregrine_common::api::dataplane::Counters;
+use peregrine_ebpf::layout::*;
+use peregrine_ebpf::{PortCounters, Program};
+
+use super::engine::Engine;
+use super::resolver::Resolver;
+use crate::fib::Generation;
+
+/// One port's counters.
+#[derive(Clone, Copy)]
+struct PortTotals {
+    all: PortCounters,
+    forwarded_in_xdp: u64,
+}
+
+const ZERO: PortTotals = PortTotals { all: [0; _], forwarded_in_xdp: 0 };
+
+/// The counters of every port number at one moment, since the process started.
+pub struct Totals(Vec<PortTotals>);
+
+impl Totals {
+    pub fn read(program: &Program, engine: &Engine, resolver: &Resolver) -> Totals {
+        let in_xdp = program.counters().unwrap_or_else(|_| vec![ZERO.all; MAX_PORTS]);
+        let mut all = in_xdp.clone();
+        engine.add_counts(&mut all);
+        resolver.counters().add_to(&mut all);
+        let port = |(all, in_xdp): (_, PortCounters)| PortTotals { all, forwarded_in_xdp: in_xdp[COUNTER_FORWARDED] };
+        Totals(all.into_iter().zip(in_xdp).map(port).collect())
+    }
+
+    /// How many packets traces wanted and had no room for.
+    pub fn untraced(&self) -> u64 {
+        self.0.iter().map(|port| port.all[COUNTER_UNTRACED]).sum()
+    }
+}
+
+/// Makes each port count from zero, although port numbers and their counters are reused.
+pub struct Statistics {
+    /// What a port's counters held when it got its number.
+    baselines: BTreeMap<usize, PortTotals>,
+}
+
+impl Statistics {
+    pub fn new(generation: &Generation) -> Statistics {
+        Statistics { baselines: generation.interfaces().map(|(number, _)| (number.into(), ZERO)).collect() }
+    }
+
+    /// Notes that a port has been given this number.
+    pub fn restart(&mut self, port: usize, totals: &Totals) {
+        self.baselines.entry(port).and_modify(|baseline| *baseline = totals.0[port]).or_insert(ZERO);
+    }
+
+    pub fn of_port(&self, port: usize, totals: &Totals) -> Counters {
+        let Some(now) = totals.0.get(port) else { return Counters::default() };
+        let baseline = self.baselines.get(&port).unwrap_or(&ZERO);
+        let count = |counter: usize| now.all[counter].saturating_sub(baseline.all[counter]);
+        let drops =
+            Reason::ALL.iter().map(|&reason| (reason.name().to_owned(), count(COUNTER_DROPS + reason as usize)));
+        Counters {
+            rx_packets: count(COUNTER_RX_PACKETS),
+            rx_bytes: count(COUNTER_RX_BYTES),
+            tx_packets: count(COUNTER_TX_PACKETS),
+            tx_bytes: count(COUNTER_TX_BYTES),
+            forwarded: count(COUNTER_FORWARDED),
+            forwarded_in_xdp: now.forwarded_in_xdp.saturating_sub(baseline.forwarded_in_xdp),
+            to_host: count(COUNTER_TO_HOST),
+            drops: drops.filter(|&(_, count)| count > 0).collect(),
+        }
+    }
+}
