@@ -5,10 +5,13 @@ use std::process::Command;
 use std::{env, fs};
 
 #[allow(dead_code)]
+#[path = "src/compat/layout.rs"]
+mod compat;
+#[allow(dead_code)]
 #[path = "src/declare.rs"]
 mod declare;
-#[allow(dead_code)]
-#[path = "src/layout.rs"]
+#[allow(dead_code, unused_imports)]
+#[path = "src/layout/mod.rs"]
 mod layout;
 
 fn main() {

@@ -1,6 +1,7 @@
 //! Peregrine's FIB, neighbour cache, packet pipeline and AF_XDP workers.
 
 mod compat;
+mod counters;
 mod daemon;
 pub mod device;
 pub mod fib;
@@ -9,7 +10,6 @@ mod packet;
 pub mod pipeline;
 mod rate;
 mod sys;
-mod tally;
 mod trace;
 mod worker;
 

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use peregrine_common::Family;
 pub use peregrine_common::is_link_local;
+use peregrine_ebpf::layout::Identity;
 
 pub type Mac = [u8; 6];
 
@@ -68,18 +69,18 @@ pub const fn ethertype(family: Family) -> u16 {
 
 /// The length of the Ethernet header on the interface with this identity word.
 #[inline(always)]
-pub fn ethernet_bytes(identity: u64) -> usize {
-    if identity >> 48 == 0 { ETHERNET_BYTES } else { ETHERNET_BYTES + TAG_BYTES }
+pub fn ethernet_bytes(identity: Identity) -> usize {
+    if identity.vlan().is_none() { ETHERNET_BYTES } else { ETHERNET_BYTES + TAG_BYTES }
 }
 
-/// Writes an Ethernet header from the interface with this identity word to the MAC in the low bits of `to`.
+/// Writes an Ethernet header from the interface with this identity word to the MAC `to`, as [`mac_bits`] gives it.
 #[inline(always)]
-pub fn write_ethernet(frame: &mut [u8], to: u64, identity: u64, ethertype: u16) {
-    frame[..8].copy_from_slice(&(to << 16 >> 16 | identity << 48).to_le_bytes());
-    frame[8..12].copy_from_slice(&((identity >> 16) as u32).to_le_bytes());
-    match (identity >> 48) as u16 {
-        0 => put_u16(frame, 12, ethertype),
-        vlan => {
+pub fn write_ethernet(frame: &mut [u8], to: u64, identity: Identity, ethertype: u16) {
+    frame[..8].copy_from_slice(&(to | identity.mac() << 48).to_le_bytes());
+    frame[8..12].copy_from_slice(&((identity.mac() >> 16) as u32).to_le_bytes());
+    match identity.vlan() {
+        None => put_u16(frame, 12, ethertype),
+        Some(vlan) => {
             put_u16(frame, 12, TYPE_VLAN);
             put_u16(frame, 14, vlan);
             put_u16(frame, 16, ethertype);
@@ -87,8 +88,8 @@ pub fn write_ethernet(frame: &mut [u8], to: u64, identity: u64, ethertype: u16) 
     }
 }
 
-/// Appends the same to a frame that is being built.
-pub fn push_ethernet(frame: &mut Vec<u8>, to: u64, identity: u64, ethertype: u16) {
+/// Appends the header of [`write_ethernet`] to a frame that is being built.
+pub fn push_ethernet(frame: &mut Vec<u8>, to: u64, identity: Identity, ethertype: u16) {
     let start = frame.len();
     frame.resize(start + ethernet_bytes(identity), 0);
     write_ethernet(&mut frame[start..], to, identity, ethertype);

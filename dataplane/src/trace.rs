@@ -11,46 +11,45 @@ use tokio::sync::mpsc;
 
 use crate::fib::Address;
 use crate::packet::*;
-use crate::pipeline::Verdict;
+use crate::pipeline::Outcome;
 
 /// A packet as it came in, and what became of it.
-pub struct Sighting {
+pub struct TraceRecord {
     /// On the monotonic clock, in nanoseconds.
     pub time: u64,
     pub engine: Engine,
-    pub interface: u16,
+    pub interface: InterfaceId,
     pub length: u32,
     pub frame: Vec<u8>,
-    pub verdict: Verdict,
+    pub outcome: Outcome,
 }
 
-impl From<Event> for Sighting {
-    fn from(event: Event) -> Sighting {
-        let verdict =
-            match (event.outcome as usize).checked_sub(COUNTER_DROPS).and_then(|reason| Reason::ALL.get(reason)) {
-                Some(&reason) => Verdict::Drop(reason),
-                None if event.outcome as usize == COUNTER_TO_HOST => Verdict::Host,
-                None => Verdict::Forward { port: 0, adjacency: event.adjacency as u16 },
-            };
+impl From<Event> for TraceRecord {
+    fn from(event: Event) -> TraceRecord {
+        let outcome = match DropReason::of_counter(event.outcome as usize) {
+            Some(reason) => Outcome::Drop(reason),
+            None if event.outcome as usize == COUNTER_TO_HOST => Outcome::Host,
+            None => Outcome::Forward { port: PortId::default(), adjacency: AdjacencyId::new(event.adjacency as usize) },
+        };
         let frame = event.frame[..SNAP_BYTES.min(event.length as usize)].to_vec();
-        Sighting {
+        TraceRecord {
             time: event.time,
             engine: Engine::Xdp,
-            interface: event.interface as u16,
+            interface: InterfaceId::new(event.interface as usize),
             length: event.length,
             frame,
-            verdict,
+            outcome,
         }
     }
 }
 
-impl From<Verdict> for api::Verdict {
-    fn from(verdict: Verdict) -> api::Verdict {
-        match verdict {
-            Verdict::Forward { .. } | Verdict::Fragmented { .. } => api::Verdict::Forward,
-            Verdict::Hold { .. } => api::Verdict::Hold,
-            Verdict::Host => api::Verdict::Host,
-            Verdict::Drop(_) => api::Verdict::Drop,
+impl From<Outcome> for api::Verdict {
+    fn from(outcome: Outcome) -> api::Verdict {
+        match outcome {
+            Outcome::Forward { .. } | Outcome::Fragmented { .. } => api::Verdict::Forward,
+            Outcome::Hold { .. } => api::Verdict::Hold,
+            Outcome::Host => api::Verdict::Host,
+            Outcome::Drop(_) => api::Verdict::Drop,
         }
     }
 }
@@ -86,13 +85,13 @@ impl Flow {
 /// A running trace, as those who see packets know it.
 pub struct Tap {
     pub filter: TraceFilter,
-    /// The number of the filter's interface.
-    pub interface: Option<u16>,
-    pub sightings: mpsc::Sender<Sighting>,
+    /// The id of the filter's interface.
+    pub interface: Option<InterfaceId>,
+    pub records: mpsc::Sender<TraceRecord>,
 }
 
 impl Tap {
-    pub fn wants_packet(&self, interface: u16, frame: &[u8]) -> bool {
+    pub fn wants_packet(&self, interface: InterfaceId, frame: &[u8]) -> bool {
         let (filter, flow) = (&self.filter, Flow::of(frame));
         let within = |prefix: Option<Prefix>, address: Option<IpAddr>| {
             prefix.is_none_or(|prefix| address.is_some_and(|it| prefix.contains(it)))
@@ -105,8 +104,8 @@ impl Tap {
             && filter.port.is_none_or(|port| flow.ports.contains(&Some(port)))
     }
 
-    pub fn wants_verdict(&self, verdict: Verdict) -> bool {
-        self.filter.verdict.is_none_or(|wanted| wanted == verdict.into())
+    pub fn wants_outcome(&self, outcome: Outcome) -> bool {
+        self.filter.verdict.is_none_or(|wanted| wanted == outcome.into())
     }
 
     /// Has the XDP program copy out at least the packets that this trace wants.
@@ -123,12 +122,12 @@ impl Tap {
         }
         state.trace.protocol.store(filter.protocol.map_or(0, |protocol| u32::from(protocol) + 1), Relaxed);
         state.trace.port.store(filter.port.map_or(0, |port| u32::from(port) + 1), Relaxed);
-        state.trace.interface.store(self.interface.map_or(0, |interface| u32::from(interface) + 1), Relaxed);
+        state.trace.interface.store(self.interface.map_or(0, |interface| u32::from(interface.get()) + 1), Relaxed);
         let outcomes = match filter.verdict {
             None => !0,
             Some(api::Verdict::Forward) => 1 << COUNTER_FORWARDED,
             Some(api::Verdict::Host) => 1 << COUNTER_TO_HOST,
-            Some(api::Verdict::Drop) => !0 << COUNTER_DROPS,
+            Some(api::Verdict::Drop) => 1 << COUNTER_DROPS,
             // Only workers hold packets. A bit that is no outcome's tells them that a trace is on.
             Some(api::Verdict::Hold) => 1,
         };

@@ -1,52 +1,15 @@
 /*
  * Decides what becomes of a packet, without changing it.
  *
- * The program forwards only what is plainly in order, and drops only what it can drop in silence under attack.
- * Everything else goes to a worker, whose pipeline names the fault and sends any ICMP error.
+ * The program forwards only packets that need no more than a new link header, and drops only what it can drop in silence under attack.
+ * Everything else is punted to a worker, whose pipeline names the fault and sends any ICMP error.
  */
 #pragma once
 
 #include "checksum.h"
 #include "events.h"
 #include "flow.h"
-
-/* An outcome is the counter that the packet ends in, or one of these. */
-enum {
-	FORWARD = COUNTER_FORWARDED,
-	TO_HOST = COUNTER_TO_HOST,
-	TO_WORKER = COUNTERS,
-	/* With no worker, it may be for an address that the host gained since the FIB was last written. */
-	TO_WORKER_OR_HOST,
-};
-
-struct packet {
-	/* Whether a worker wants all transit traffic. */
-	u32 divert;
-	u32 root;
-	u32 interface;
-	u32 ip_at;
-	/* As the header has it, or 0. */
-	u32 ip_length;
-	/* The rest is known once the outcome is FORWARD. */
-	u32 ipv6;
-	u32 unfinished;
-	u32 adjacency;
-	u64 link;
-};
-
-/* 0 if the source is acceptable, or the drop. */
-INLINE u32 check_source(const struct packet *packet, u32 flags, bool ipv6, struct address source)
-{
-	u32 action = route_back(packet->root, ipv6 ? 6 : 4, source.first, source.second);
-
-	if (!ipv6 && action == ACTION_LOCAL)
-		return DROP_MARTIAN_SOURCE;
-	if ((flags & INTERFACE_LOOSE) && action >= ACTION_BLACKHOLE)
-		return DROP_REVERSE_PATH;
-	if ((flags & INTERFACE_STRICT) && !leaves_by(action, packet->interface))
-		return DROP_REVERSE_PATH;
-	return 0;
-}
+#include "steps.h"
 
 /* From an action with one next hop to the neighbour's MAC. */
 INLINE u32 resolve(struct State *state, struct packet *packet, u32 action, bool ipv6, struct address to)
@@ -55,15 +18,15 @@ INLINE u32 resolve(struct State *state, struct packet *packet, u32 action, bool 
 		if (action == ACTION_BLACKHOLE)
 			return DROP_BLACKHOLE;
 		if (kind_of(action) != ACTION_ON_LINK)
-			return action == ACTION_NO_ROUTE ? TO_WORKER_OR_HOST : TO_WORKER;
+			return action == ACTION_NO_ROUTE ? PUNT_OR_PASS : PUNT;
 		action = find_neighbor(action & ACTION_ARGUMENT, ipv6 ? 6 : 4, to.first, to.second);
 		if (!action)
-			return TO_WORKER_OR_HOST;
+			return PUNT_OR_PASS;
 	}
 	packet->ipv6 = ipv6;
 	packet->adjacency = action;
 	packet->link = READ(adjacency_at(state, action)->link);
-	return likely(packet->link & LINK_RESOLVED) ? FORWARD : TO_WORKER;
+	return likely(packet->link & LINK_RESOLVED) ? FORWARD : PUNT;
 }
 
 /* Whether the frame holds the whole IP packet. Asking the kernel is slow, so the first buffer answers if it can. */
@@ -86,27 +49,24 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 	packet->ip_length = NET16(ip->length);
 	/* A worker looks up a whole batch in the time of a few misses here. */
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 0, to))
-		return TO_WORKER;
+		return PUNT;
 	u32 action = route(state, packet->root, 0, to);
 
 	if (action == ACTION_LOCAL || action == ACTION_KERNEL)
 		return TO_HOST;
 	if (packet->divert)
-		return TO_WORKER;
+		return PUNT;
 
 	u64 addresses = source.first + to.first;
 
 	if (unlikely(ip->version_length != 0x45 || !has_good_checksum(ip, addresses) ||
 		     packet->ip_length < sizeof(*ip) || !is_whole(ctx, packet, ip, end) || ip->ttl <= 1 ||
 		     is_ipv4_martian(source.first) || is_ipv4_martian(to.first)))
-		return TO_WORKER;
-	if (unlikely((flags & (INTERFACE_LOOSE | INTERFACE_STRICT)) || may_be_local(state, source.first))) {
-		u32 drop = check_source(packet, flags, 0, source);
+		return PUNT;
+	u32 outcome = run_steps(state, packet, flags, 0, ip, end);
 
-		if (drop)
-			return drop;
-	}
-
+	if (unlikely(outcome))
+		return outcome;
 	u32 length = packet->ip_length - sizeof(*ip);
 
 	if (kind_of(action) == ACTION_MULTIPATH)
@@ -131,26 +91,24 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 
 	packet->ip_length = sizeof(*ip) + length;
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 1, to))
-		return TO_WORKER;
+		return PUNT;
 	u32 action = route(state, packet->root, 1, to);
 
 	if (action == ACTION_LOCAL || action == ACTION_KERNEL)
 		return TO_HOST;
 	if (packet->divert)
-		return TO_WORKER;
+		return PUNT;
 
 	struct address source = { ip->source[0], ip->source[1] };
 
 	if (unlikely((ip->version_label & 0xf0) != 0x60 || !is_whole(ctx, packet, ip, end) || ip->hop_limit <= 1 ||
 		     is_ipv6_martian(source.first) || is_ipv6_martian(to.first) || ip->protocol == HOP_BY_HOP ||
 		     (ip->protocol == DESTINATION_OPTIONS && (flags & INTERFACE_VETH))))
-		return TO_WORKER;
-	if (unlikely(flags & (INTERFACE_LOOSE | INTERFACE_STRICT))) {
-		u32 drop = check_source(packet, flags, 1, source);
+		return PUNT;
+	u32 outcome = run_steps(state, packet, flags, 1, ip, end);
 
-		if (drop)
-			return drop;
-	}
+	if (unlikely(outcome))
+		return outcome;
 	if (kind_of(action) == ACTION_MULTIPATH)
 		action = choose_member(action, ipv6_flow(state, ip, end));
 	if (flags & INTERFACE_VETH)

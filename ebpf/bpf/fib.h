@@ -1,4 +1,4 @@
-/* Reading the FIB. layout.rs describes its memory, and the dataplane's fib::Generation is this file's twin. */
+/* Reading the FIB. The Rust module `layout` describes its memory, and the dataplane's fib::Generation is this file's twin. */
 #pragma once
 
 #include "headers.h"
@@ -91,11 +91,19 @@ INLINE struct Interface *interface_at(struct State *state, u64 number)
 	return &state->interfaces[number % MAX_INTERFACES];
 }
 
+/* The interface in an adjacency's link word. */
 INLINE u32 interface_of(u64 link)
 {
 	return (link >> 48) % MAX_INTERFACES;
 }
 
+/* The VLAN id in an interface's identity word, or 0. */
+INLINE u32 vlan_of(u64 identity)
+{
+	return identity >> 48;
+}
+
+/* False for nearly every IPv4 address that is not the host's. */
 INLINE bool may_be_local(const struct State *state, u32 address)
 {
 	return state->local_filter[(u64)address * HASH_MULTIPLIER >> (64 - LOCAL_FILTER_BITS)];
@@ -140,45 +148,6 @@ OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 				adjacency->used = 1;
 			return number;
 		}
-	}
-	return 0;
-}
-
-/* The action for a source address. */
-OUT_OF_LINE int route_back(u32 root, u32 version, u64 first, u64 second)
-{
-	const struct State *state = only_value(&fib);
-	struct address source = { first, second };
-
-	if (!state)
-		return ACTION_NO_ROUTE;
-	return version == 6 ? route(state, root, 1, source) : route(state, root, 0, source);
-}
-
-INLINE bool member_leaves_by(struct State *state, u32 action, u32 interface)
-{
-	if (kind_of(action) == ACTION_ADJACENCY)
-		return interface_of(READ(adjacency_at(state, action)->link)) == interface;
-	return action == (ACTION_ON_LINK | interface);
-}
-
-/* Whether any of an action's next hops is on an interface. */
-OUT_OF_LINE int leaves_by(u32 action, u32 interface)
-{
-	struct State *state = only_value(&fib);
-	u64 offset = (action & ACTION_ARGUMENT) + 1;
-
-	if (!state)
-		return 0;
-	if (kind_of(action) != ACTION_MULTIPATH)
-		return member_leaves_by(state, action, interface);
-	for (int member = 0; member < MAX_MEMBERS; member++, offset += 2) {
-		const u32 *pair = WORDS_AT(state, offset, last_word, 0);
-
-		if (member_leaves_by(state, pair[1], interface))
-			return 1;
-		if (pair[0] == ~0u)
-			break;
 	}
 	return 0;
 }

@@ -9,7 +9,7 @@ enum { RING_BYTES = 1 << 20 };
 
 /* The loader supplies this map, with a value of the configured size. */
 MAP(fib, MAP_ARRAY, 4, 8, 1);
-MAP(counters, MAP_PERCPU_ARRAY, 4, MAX_PORTS * COUNTERS * 8, 1);
+MAP(counters, MAP_PERCPU_ARRAY, 4, MAX_PORTS * COUNTER_SLOTS * 8, 1);
 MAP(egress, MAP_DEVMAP, 4, 8, MAX_PORTS);
 MAP(sockets, MAP_XSKMAP, 4, 4, MAX_PORTS * MAX_QUEUES);
 MAP(discovery, MAP_RINGBUF, 0, 0, RING_BYTES);

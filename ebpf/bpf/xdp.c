@@ -1,133 +1,18 @@
 /*
- * The XDP program: for a packet that plain.h does not forward, carries out what decide.h decides, and counts it.
+ * The XDP program: tries the fast path, and gives the packets that it declines to the general path.
  *
- * An ordinary packet costs one helper call, the redirect, because a call and its return cost as much as a route
+ * A forwarded packet costs one helper call, the redirect, because a call and its return cost as much as a route
  * lookup on a CPU with speculation mitigations.
  */
-#include "decide.h"
-#include "plain.h"
+#include "fast_path.h"
+#include "general_path.h"
 
 char program_license[] SECTION("license") = "Dual MIT/GPL";
-
-/* It saves asking the kernel when the packet ends exactly where the first buffer does. */
-INLINE u64 frame_length(struct xdp_md *ctx, const struct packet *packet)
-{
-	u64 linear = (long)ctx->data_end - (long)ctx->data;
-
-	return likely(linear == packet->ip_at + packet->ip_length) ? linear : bpf_xdp_get_buff_len(ctx);
-}
-
-/* Asks for the redirect, if the packet can leave as it is. */
-INLINE bool aim(struct xdp_md *ctx, struct State *state, const struct packet *packet, const struct Interface *out)
-{
-	u32 in_flags = READ(interface_at(state, packet->interface)->flags);
-	u64 linear = (long)ctx->data_end - (long)ctx->data;
-	u32 needs = packet->ip_at + packet->ip_length <= linear ? INTERFACE_TAKES_REDIRECTS :
-								  INTERFACE_TAKES_JUMBO_REDIRECTS;
-
-	if (unlikely(packet->ip_length > READ(out->mtu)))
-		return 0;
-	/* In generic mode the kernel still knows that a checksum is unfinished, and would add to ours. */
-	if (unlikely(in_flags & INTERFACE_GENERIC) ? packet->unfinished : !(READ(out->flags) & needs))
-		return 0;
-	return bpf_redirect_map(&egress, READ(out->port), XDP_DROP) == XDP_REDIRECT;
-}
-
-/* Makes the frame fit for its next link. */
-INLINE bool rewrite(struct xdp_md *ctx, const struct packet *packet, u64 identity)
-{
-	u32 vlan = identity >> 48, ip_at = vlan ? ETHERNET_BYTES + TAG_BYTES : ETHERNET_BYTES;
-	u32 ip_end = packet->ip_at + packet->ip_length;
-
-	if (unlikely(packet->unfinished))
-		finish_checksum(ctx, packet->ip_at + (packet->ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4)), ip_end,
-				packet->unfinished);
-	if (unlikely(ip_at != packet->ip_at) && bpf_xdp_adjust_head(ctx, packet->ip_at - ip_at))
-		return 0;
-
-	void *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
-	void *ip = frame + ETHERNET_BYTES;
-
-	if (unlikely(ip + TAG_BYTES + 12 > end))
-		return 0;
-	set_macs(frame, packet->link, identity);
-	if (vlan) {
-		*(u16 *)(ip - 2) = NET16(TYPE_VLAN);
-		*(u16 *)ip = NET16(vlan);
-		ip += TAG_BYTES;
-	}
-	if (packet->ipv6) {
-		*(u16 *)(ip - 2) = NET16(TYPE_IPV6);
-		((struct ipv6 *)ip)->hop_limit--;
-	} else {
-		*(u16 *)(ip - 2) = NET16(TYPE_IPV4);
-		decrement_ttl(ip);
-	}
-	return 1;
-}
-
-INLINE int handle(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTERS], u64 port)
-{
-	struct packet packet = { .root = READ(state->root), .interface = port, .ip_at = ETHERNET_BYTES };
-	u32 socket = ctx->rx_queue_index < MAX_QUEUES ? port * MAX_QUEUES + ctx->rx_queue_index : ~0u;
-	bool owned = READ(state->owner) & OWNER_MASK;
-
-	if (unlikely(!packet.root || (!owned && bpf_ktime_get_coarse_ns() >= READ(state->deadline))))
-		return XDP_PASS;
-	if (owned && READ(state->divert))
-		packet.divert = bpf_map_lookup_elem(&sockets, &socket) != 0;
-
-	u64 outcome = decide(ctx, state, &packet, port);
-	u64 *in = count[port];
-
-	in[COUNTER_RX_PACKETS]++;
-	if (likely(outcome == FORWARD)) {
-		const struct Interface *out = interface_at(state, interface_of(packet.link));
-
-		if (likely(aim(ctx, state, &packet, out))) {
-			u64 identity = READ(out->identity), bytes = packet.ip_at + packet.ip_length;
-
-			if (unlikely(READ(state->traced)) &&
-			    !trace(ctx, packet.ip_at, packet.interface, FORWARD, packet.adjacency))
-				in[COUNTER_UNTRACED]++;
-			u64 length = frame_length(ctx, &packet);
-
-			in[COUNTER_RX_BYTES] += length;
-			/* Padding is not part of the packet. */
-			if (unlikely(length > bytes))
-				bpf_xdp_adjust_tail(ctx, bytes - length);
-			if (unlikely(!rewrite(ctx, &packet, identity))) {
-				in[DROP_TX_FULL]++;
-				return XDP_DROP;
-			}
-			u64 *sent = count[READ(out->port) % MAX_PORTS];
-
-			in[COUNTER_FORWARDED]++;
-			sent[COUNTER_TX_PACKETS]++;
-			sent[COUNTER_TX_BYTES] += ETHERNET_BYTES + (identity >> 48 ? TAG_BYTES : 0) + packet.ip_length;
-			return XDP_REDIRECT;
-		}
-		outcome = TO_WORKER;
-	}
-
-	in[COUNTER_RX_BYTES] += frame_length(ctx, &packet);
-	OPAQUE(outcome);
-	if (outcome >= TO_WORKER) {
-		if ((READ(state->owner) & OWNER_MASK) && bpf_redirect_map(&sockets, socket, XDP_DROP) == XDP_REDIRECT)
-			return XDP_REDIRECT;
-		outcome = outcome == TO_WORKER ? DROP_NO_WORKER : TO_HOST;
-	}
-	OPAQUE(outcome);
-	in[outcome % COUNTERS]++;
-	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
-		in[COUNTER_UNTRACED]++;
-	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
-}
 
 SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 {
 	struct State *state = only_value(&fib);
-	u64 (*count)[COUNTERS] = only_value(&counters);
+	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
 
 	if (unlikely(!state || !count))
 		return XDP_PASS;
@@ -136,11 +21,11 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 	OPAQUE(port);
 	if (unlikely(port >= MAX_PORTS))
 		return XDP_PASS;
-	int verdict = forward_plain(ctx, state, count, port);
+	int verdict = fast_path(ctx, state, count, port);
 
-	if (likely(verdict != NOT_PLAIN))
+	if (likely(verdict != DECLINED))
 		return verdict;
-	/* What the general way needs must not take registers from the short one. */
+	/* What the general path needs must not take registers from the fast one. */
 	asm volatile("" : "+r"(ctx), "+r"(state), "+r"(count), "+r"(port) : : "memory");
-	return handle(ctx, state, count, port);
+	return general_path(ctx, state, count, port);
 }

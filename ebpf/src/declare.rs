@@ -35,7 +35,7 @@ macro_rules! constants {
     ($($(#[$doc:meta])* $name:ident: $type:ty = $value:expr;)*) => {
         $($(#[$doc])* pub const $name: $type = $value;)*
 
-        fn c_constants() -> String {
+        pub(super) fn c_constants() -> String {
             [$(format!("#define {} {:#x}\n", stringify!($name), $name)),*].concat()
         }
     };
@@ -58,7 +58,7 @@ macro_rules! structures {
             }
         )*
 
-        fn c_structures() -> String {
+        pub(super) fn c_structures() -> String {
             let mut c = String::new();
             $(
                 let name = stringify!($name);
@@ -75,34 +75,35 @@ macro_rules! structures {
     };
 }
 
-/// Declares [`Reason`](crate::layout::Reason), and `c_reasons()`, which gives a `DROP_` constant for each.
+/// Declares [`DropReason`](crate::layout::DropReason), and `c_reasons()`, which gives a `DROP_` constant for each.
 macro_rules! reasons {
     ($($(#[$doc:meta])* $variant:ident = $text:literal,)*) => {
         /// Why a packet was dropped.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[repr(u8)]
-        pub enum Reason {
+        #[non_exhaustive]
+        pub enum DropReason {
             $($(#[$doc])* $variant,)*
         }
 
-        impl Reason {
-            /// In the order of their numbers.
-            pub const ALL: &[Reason] = &[$(Reason::$variant),*];
+        impl DropReason {
+            /// Every reason, in the order of their numbers.
+            pub const ALL: &[DropReason] = &[$(DropReason::$variant),*];
 
             /// The name in metrics, traces and the manual.
             pub const fn name(self) -> &'static str {
                 match self {
-                    $(Reason::$variant => $text,)*
+                    $(DropReason::$variant => $text,)*
                 }
             }
         }
 
-        fn c_reasons() -> String {
-            let define = |reason: &Reason| {
+        pub(super) fn c_reasons() -> String {
+            let define = |reason: &DropReason| {
                 let name = reason.name().to_uppercase().replace('-', "_");
-                format!("#define DROP_{name} {}\n", COUNTER_DROPS + *reason as usize)
+                format!("#define DROP_{name} {}\n", reason.counter())
             };
-            Reason::ALL.iter().map(define).collect()
+            DropReason::ALL.iter().map(define).collect()
         }
     };
 }

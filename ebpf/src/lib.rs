@@ -3,6 +3,7 @@
 #[cfg(not(all(target_os = "linux", target_endian = "little")))]
 compile_error!("Peregrine needs Linux on a little-endian CPU");
 
+mod compat;
 mod declare;
 mod grace;
 pub mod layout;
@@ -11,12 +12,14 @@ mod pins;
 mod presence;
 mod program;
 mod sys;
+mod upgrade;
 
+pub use compat::PortCounters;
 pub use grace::Grace;
 pub use memory::{Memory, Regions};
 pub use pins::{Mode, Pins};
 pub use presence::Presence;
-pub use program::{Events, PortCounters, Program};
+pub use program::{Events, Program};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 

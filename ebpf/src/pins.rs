@@ -3,11 +3,14 @@
 use std::fs;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 
+use aya::maps::MapData;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use crate::{Context, Memory, Result, sys};
+use crate::layout::MAX_PORTS;
+use crate::{Context, Memory, Result, memory, sys, upgrade};
 
 /// Where a link runs the program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,17 +56,47 @@ impl Pins {
     }
 
     /// The FIB that an earlier process left, or an error if it is in a format that this build does not know.
+    ///
+    /// One in an earlier format is converted into a new array, which is pinned in its place. The program that is
+    /// attached goes on forwarding from the old array until it is replaced.
     pub fn fib(&self) -> Result<Option<Memory>> {
+        let Some(found) = self.fib_as_found()? else { return Ok(None) };
+        if found.converted_from().is_none() {
+            return Ok(Some(found));
+        }
+        let converted = upgrade::from_format_1(&found)?;
+        self.set_fib(&converted)?;
+        Ok(Some(converted))
+    }
+
+    /// The interface index of each port in the pinned FIB, with the offloads that were turned off on it.
+    pub fn changed_offloads(&self) -> Result<Vec<(u32, u64)>> {
+        let found = self.fib_as_found()?;
+        let ports = found.iter().flat_map(|memory| &memory.state().interfaces[..MAX_PORTS]);
+        let ports = ports.map(|port| (port.ifindex.load(Relaxed), port.offloads.load(Relaxed)));
+        Ok(ports.filter(|&(ifindex, _)| ifindex != 0).collect())
+    }
+
+    fn fib_as_found(&self) -> Result<Option<Memory>> {
         let path = self.fib_path();
         path.exists().then(|| Memory::open(&path)).transpose()
     }
 
     /// Pins `memory` in place of any earlier FIB, in one step. Programs that use the earlier one keep it.
     pub fn set_fib(&self, memory: &Memory) -> Result<()> {
+        self.pin_fib(memory.map().ok_or("it is not a BPF array").cannot("pin the FIB")?)
+    }
+
+    /// Pins the stored bytes of a FIB, as if the process that wrote them had just died. Tests of upgrades use it.
+    pub fn set_fib_image(&self, image: &[u8]) -> Result<()> {
+        self.pin_fib(&memory::array_of(image)?)
+    }
+
+    fn pin_fib(&self, map: &MapData) -> Result<()> {
         let what = "pin the FIB";
         let staged = self.directory.join("next-fib");
         let _ = fs::remove_file(&staged);
-        memory.map().ok_or("it is not a BPF array").cannot(what)?.pin(&staged).cannot(what)?;
+        map.pin(&staged).cannot(what)?;
         fs::rename(&staged, self.fib_path()).cannot(what)
     }
 

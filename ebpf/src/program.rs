@@ -10,17 +10,14 @@ use aya::programs::xdp::XdpLink;
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 
-use crate::layout::{COUNTERS, Event, MAX_PORTS, MAX_QUEUES};
+use crate::layout::{COUNTER_FORWARDED, COUNTER_GENERAL_PATH, CounterValues, Event, MAX_PORTS, MAX_QUEUES};
 use crate::{Context, Memory, Mode, Pins, Regions, Result};
-
-/// One port's counters, by the `COUNTER_` constants.
-pub type PortCounters = [u64; COUNTERS];
 
 /// The loaded program. Dropping it leaves its links attached, since they are pinned.
 pub struct Program {
     object: Ebpf,
     pins: Pins,
-    counters: PerCpuArray<MapData, [PortCounters; MAX_PORTS]>,
+    counters: PerCpuArray<MapData, [CounterValues; MAX_PORTS]>,
     egress: DevMap<MapData>,
     sockets: XskMap<MapData>,
 }
@@ -90,11 +87,12 @@ impl Program {
     }
 
     /// Each port's counters, summed over the CPUs.
-    pub fn counters(&self) -> Result<Vec<PortCounters>> {
-        let mut sums = vec![[0; COUNTERS]; MAX_PORTS];
+    pub fn read_counters(&self) -> Result<Vec<CounterValues>> {
+        let mut sums: Vec<CounterValues> = vec![[0; _]; MAX_PORTS];
         for cpu in self.counters.get(&0, 0).cannot("read the XDP program's counters")?.iter() {
             sums.as_flattened_mut().iter_mut().zip(cpu.as_flattened()).for_each(|(sum, count)| *sum += count);
         }
+        sums.iter_mut().for_each(|port| port[COUNTER_FORWARDED] += port[COUNTER_GENERAL_PATH]);
         Ok(sums)
     }
 

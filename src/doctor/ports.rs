@@ -37,9 +37,9 @@ pub fn examine(config: &Dataplane, host: &Host, router: &Router, findings: &mut 
         };
         let details = details(name).unwrap_or_default();
         let carries_sub_interfaces =
-            selection.interfaces.values().any(|other| other.vlan.is_some_and(|(port, _)| port == link.index));
+            selection.interfaces.values().any(|other| !other.is_port() && other.port_index() == link.index);
         state(link, &details, carries_sub_interfaces, findings);
-        if let Some((_, tag)) = interface.vlan {
+        if let Some(tag) = interface.vlan_id() {
             findings.ok(format!("it is VLAN {tag} of its port"));
             continue;
         }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use peregrine_dataplane::pipeline::{Frame, Pipeline, Verdict};
+use peregrine_dataplane::pipeline::{Frame, Outcome, Pipeline};
 
 use super::BATCH;
 use super::router::{INGRESS, INGRESS_MAC, Router};
@@ -18,9 +18,9 @@ pub(super) fn rate(router: &Router, destinations: &[IpAddr], duration: Duration)
     let (source, data) = if destinations[0].is_ipv4() { ("10.1.0.2", 18) } else { ("fd00:1::2", 0) };
     let template = Packet::udp(source.parse()?, destinations[0], (9, 9), &vec![0; data]).frame([2; 6], INGRESS_MAC);
     let generation = router.fib.generation();
-    let port = generation.port(INGRESS).context("the FIB has no ingress")?;
-    let (mut pipeline, mut buffers, mut verdicts) =
-        (Pipeline::new(0), vec![0; (BATCH + 1) * STRIDE], [Verdict::Host; BATCH]);
+    let port = generation.port_id(INGRESS).context("the FIB has no ingress")?;
+    let (mut pipeline, mut buffers, mut outcomes) =
+        (Pipeline::new(0), vec![0; (BATCH + 1) * STRIDE], [Outcome::Host; BATCH]);
     let aligned = buffers.as_ptr().align_offset(64);
 
     let (start, mut timed, mut total, mut forwarded) = (Instant::now(), Duration::ZERO, 0, 0);
@@ -40,10 +40,10 @@ pub(super) fn rate(router: &Router, destinations: &[IpAddr], duration: Duration)
         let mut frames: Vec<_> = filled.collect();
 
         let now = Instant::now();
-        pipeline.run(&generation, port, &mut frames, &mut verdicts, now);
+        pipeline.process(&generation, port, &mut frames, &mut outcomes, now);
         timed += now.elapsed();
         total += BATCH;
-        forwarded += verdicts.iter().filter(|verdict| matches!(verdict, Verdict::Forward { .. })).count();
+        forwarded += outcomes.iter().filter(|outcome| matches!(outcome, Outcome::Forward { .. })).count();
     }
     // A table may hold a few prefixes that nothing is forwarded to, such as multicast ones.
     ensure!(forwarded * 100 >= total * 99, "the pipeline forwarded only {forwarded} of {total} packets");

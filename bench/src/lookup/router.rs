@@ -8,7 +8,7 @@ use peregrine_common::channel::{Delta, Group, GroupId, Source, Target};
 use peregrine_common::configuration::Dataplane;
 use peregrine_common::host::Gateway;
 use peregrine_common::{Family, Prefix};
-use peregrine_dataplane::fib::{Capacity, Fib, Interface};
+use peregrine_dataplane::fib::{Capacity, Fib, NetInterface};
 
 use crate::traffic::packet::Mac;
 
@@ -37,8 +37,8 @@ impl Router {
             defaults.max_ipv6_prefixes.max(count(Family::Ipv6)),
         );
         let mut fib = Fib::in_kernel(capacity).or_else(|_| Fib::in_memory(capacity))?;
-        let egress = Interface::port(EGRESS, "out", [2, 0, 0, 0, 0, 2], 1500);
-        fib.set_interfaces(&[Interface::port(INGRESS, "in", INGRESS_MAC, 1500), egress])?;
+        let egress = NetInterface::port(EGRESS, "out", [2, 0, 0, 0, 0, 2], 1500);
+        fib.sync_interfaces(&[NetInterface::port(INGRESS, "in", INGRESS_MAC, 1500), egress])?;
 
         let mut numbers = Vec::new();
         for hop in 0..next_hops {

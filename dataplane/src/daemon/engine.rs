@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use peregrine_common::configuration::Engine as Choice;
-use peregrine_ebpf::layout::{COUNTER_DROPS, Reason};
-use peregrine_ebpf::{Grace, Memory, PortCounters, Presence, Program};
+use peregrine_ebpf::layout::{CounterValues, DropReason};
+use peregrine_ebpf::{Grace, Memory, Presence, Program};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{error, info, warn};
 
+use crate::counters::PortCounters;
 use crate::sys;
-use crate::tally::Tally;
 use crate::worker::{Links, Plan, SocketInfo, Workers};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -32,9 +32,9 @@ pub struct Engine {
     /// Why the workers are not those that are wanted, and when to try again, if at all.
     failure: Option<(String, Option<Instant>)>,
     /// One for each worker that there has ever been at once, so that counts outlive them.
-    tallies: Vec<Arc<Tally>>,
+    counters: Vec<Arc<PortCounters>>,
     /// The overruns of sockets that are closed.
-    past_overruns: Box<Tally>,
+    past_overruns: Box<PortCounters>,
 }
 
 /// Packets that the XDP program sent to a socket that had no room or no free frame.
@@ -42,11 +42,11 @@ fn overruns(socket: &SocketInfo) -> u64 {
     sys::xdp_statistics(socket.fd.as_raw_fd()).map_or(0, |[dropped, _, _, ring_full, ..]| dropped + ring_full)
 }
 
-const OVERRUNS: usize = COUNTER_DROPS + Reason::WorkerOverrun as usize;
+const OVERRUNS: usize = DropReason::WorkerOverrun.counter();
 
 impl Engine {
     pub fn new(memory: Arc<Memory>, links: Links, choice: Choice) -> Engine {
-        let (tallies, past_overruns) = Default::default();
+        let (counters, past_overruns) = Default::default();
         Engine {
             memory,
             links,
@@ -56,7 +56,7 @@ impl Engine {
             running: None,
             starting: None,
             failure: None,
-            tallies,
+            counters,
             past_overruns,
         }
     }
@@ -113,13 +113,13 @@ impl Engine {
         // One new port or setting that does not work must not take the workers from the rest.
         let mut fallback = self.workers().map(|workers| workers.plan.clone());
         fallback.iter_mut().for_each(|old| old.ports.retain(|port| plan.ports.contains(port)));
-        let most = fallback.iter().chain([&plan]).map(Plan::workers).fold(self.tallies.len(), usize::max);
-        self.tallies.resize_with(most, Arc::default);
-        let (links, tallies, stop) = (self.links.clone(), self.tallies.clone(), self.retire());
+        let most = fallback.iter().chain([&plan]).map(Plan::workers).fold(self.counters.len(), usize::max);
+        self.counters.resize_with(most, Arc::default);
+        let (links, counters, stop) = (self.links.clone(), self.counters.clone(), self.retire());
         self.outdated = false;
         self.starting = Some(spawn_blocking(move || {
             stop();
-            let start = |plan: Plan| Workers::start(plan.clone(), &links, &tallies[..plan.workers()]);
+            let start = |plan: Plan| Workers::start(plan.clone(), &links, &counters[..plan.workers()]);
             match (start(plan.clone()), fallback) {
                 (Ok(workers), _) => Ok((workers, None)),
                 (Err(error), Some(fallback)) => Ok((start(fallback)?, Some((plan, error)))),
@@ -152,7 +152,7 @@ impl Engine {
     pub fn install(&mut self, started: anyhow::Result<Started>, program: &mut Program) {
         let connect = |(workers, refused): Started| {
             for socket in &workers.sockets {
-                program.set_socket(socket.port, socket.queue, socket.fd.as_raw_fd())?;
+                program.set_socket(socket.port.index(), socket.queue, socket.fd.as_raw_fd())?;
             }
             Ok(((workers, Presence::announce(self.memory.clone())?), refused))
         };
@@ -204,12 +204,12 @@ impl Engine {
     }
 
     /// Adds what the workers have counted.
-    pub fn add_counts(&self, sums: &mut [PortCounters]) {
-        self.tallies.iter().map(Arc::as_ref).chain([&*self.past_overruns]).for_each(|tally| tally.add_to(sums));
+    pub fn add_counts(&self, sums: &mut [CounterValues]) {
+        self.counters.iter().map(Arc::as_ref).chain([&*self.past_overruns]).for_each(|counters| counters.add_to(sums));
         self.workers()
             .iter()
             .flat_map(|workers| &workers.sockets)
-            .for_each(|socket| sums[socket.port][OVERRUNS] += overruns(socket));
+            .for_each(|socket| sums[socket.port.index()][OVERRUNS] += overruns(socket));
     }
 
     pub async fn stop(&mut self) {

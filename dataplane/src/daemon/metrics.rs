@@ -8,7 +8,7 @@ use prometheus::proto::MetricFamily;
 
 use super::Handle;
 use crate::neighbor::Table;
-use crate::pipeline::Reason;
+use crate::pipeline::DropReason;
 
 pub struct Metrics {
     pub router: Handle,
@@ -64,7 +64,7 @@ fn add_status(page: &mut Page, status: &Status) {
             "Routes of an earlier control-plane connection that are still in use.",
             status.stale_routes,
         ),
-        ("fib_groups", "Next-hop groups.", status.groups),
+        ("fib_groups", "Egress-hop groups.", status.groups),
         ("fib_generations_total", "Atomic changes to the FIB.", status.generation),
         (
             "dataplane_channel_connected",
@@ -97,7 +97,7 @@ fn add_port(page: &mut Page, interface: &Interface) {
             count,
         );
     }
-    for reason in Reason::ALL.iter().map(|reason| reason.name()) {
+    for reason in DropReason::ALL.iter().map(|reason| reason.name()) {
         let count = counters.drops.get(reason).copied().unwrap_or(0);
         page.count(
             "dropped_packets_total",

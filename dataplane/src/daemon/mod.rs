@@ -41,7 +41,7 @@ use tracing::info;
 
 use self::handle::Handle;
 use self::router::Router;
-pub use self::selection::{Selection, select_ports};
+pub use self::selection::select_ports;
 pub use self::startup::{CAPABILITIES, is_pinned};
 
 /// Runs the dataplane of the file at `path` until a signal ends it.

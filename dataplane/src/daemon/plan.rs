@@ -8,14 +8,9 @@ use crate::worker::{Plan, PortPlan, Settings};
 
 pub fn plan(config: &Dataplane, attached: &Ports, generation: &Generation) -> Plan {
     let (mut ports, mut largest_mtu, mut all_zero_copy) = (Vec::new(), 0, true);
-    for (number, port) in generation.interfaces().filter(|(_, interface)| interface.vlan.is_none()) {
+    for (number, port) in generation.ports() {
         let Some(device) = attached.devices.get(&port.index) else { continue };
-        ports.push(PortPlan {
-            number: number.into(),
-            ifindex: port.index,
-            name: port.name.clone(),
-            queues: device.queues,
-        });
+        ports.push(PortPlan { number, ifindex: port.index, name: port.name.clone(), queues: device.queues });
         largest_mtu = port.mtu.max(largest_mtu);
         all_zero_copy &= device.features.zero_copy && attached.mode(port.index) == Some(XdpMode::Native);
     }

@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::selection::Selection;
 use super::startup::restore_offloads;
 use crate::device::{self, Queues, XdpFeatures};
-use crate::fib::{Generation, Interface};
+use crate::fib::{Generation, NetInterface};
 
 /// What the kernel says of a port, beyond what the host's view has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,9 +70,9 @@ impl Ports {
 
     /// Lets the program send out of every port. The kernel forgets one that leaves the namespace, however briefly.
     pub fn register_egress(&mut self, generation: &Generation) {
-        for (number, port) in generation.interfaces().filter(|(_, interface)| interface.vlan.is_none()) {
+        for (id, port) in generation.ports() {
             // It fails only if the port has just gone.
-            let _ = self.program.set_egress(number.into(), port.index);
+            let _ = self.program.set_egress(id.index(), port.index);
         }
     }
 
@@ -92,7 +92,7 @@ impl Ports {
     pub fn attach(&mut self, selection: &Selection, wanted: XdpMode) -> bool {
         self.failures.retain(|ifindex, _| selection.interfaces.contains_key(ifindex));
         let mut unknown = false;
-        for port in selection.interfaces.values().filter(|interface| interface.vlan.is_none()) {
+        for port in selection.interfaces.values().filter(|interface| interface.is_port()) {
             self.keep_tags_visible(port);
             if !self.attached.contains_key(&port.index) && !self.failures.contains_key(&port.index) {
                 match self.attach_one(port, wanted) {
@@ -106,7 +106,7 @@ impl Ports {
     }
 
     /// Turns VLAN stripping off again if something has turned it on, or gives the port up.
-    fn keep_tags_visible(&mut self, port: &Interface) {
+    fn keep_tags_visible(&mut self, port: &NetInterface) {
         let Some(device) = self.devices.get_mut(&port.index).filter(|device| device.strips_vlans) else { return };
         let Some(attachment) = self.attached.get_mut(&port.index) else { return };
         device.strips_vlans = false;
@@ -123,7 +123,7 @@ impl Ports {
         }
     }
 
-    fn attach_one(&mut self, port: &Interface, wanted: XdpMode) -> anyhow::Result<Attachment> {
+    fn attach_one(&mut self, port: &NetInterface, wanted: XdpMode) -> anyhow::Result<Attachment> {
         let mut mode = if wanted == XdpMode::Generic { Mode::Generic } else { Mode::Native };
         if let Err(error) = self.program.attach(port.index, mode) {
             let error = anyhow::Error::from(error);
@@ -148,11 +148,11 @@ impl Ports {
     }
 
     /// The selected interfaces whose port has the program, complete.
-    pub fn interfaces(&self, selection: &Selection) -> Vec<Interface> {
-        let complete = |interface: &Interface| {
+    pub fn interfaces(&self, selection: &Selection) -> Vec<NetInterface> {
+        let complete = |interface: &NetInterface| {
             let attachment = self.attached.get(&interface.port_index())?;
             let features = self.devices.get(&interface.port_index()).map(|device| device.features).unwrap_or_default();
-            Some(Interface {
+            Some(NetInterface {
                 generic: attachment.mode == Mode::Generic,
                 takes_redirects: features.takes_redirects,
                 takes_jumbo_redirects: features.takes_jumbo_redirects,
@@ -165,8 +165,7 @@ impl Ports {
 
     /// Detaches from the ports that are not selected any more, and gives them.
     pub fn detach_others(&mut self, selection: &Selection) -> BTreeSet<u32> {
-        let is_port =
-            |ifindex: &u32| selection.interfaces.get(ifindex).is_some_and(|interface| interface.vlan.is_none());
+        let is_port = |ifindex: &u32| selection.interfaces.get(ifindex).is_some_and(|interface| interface.is_port());
         let mut detached = BTreeSet::new();
         for (ifindex, attachment) in self.attached.extract_if(.., |ifindex, _| !is_port(ifindex)) {
             if let Err(error) = self.pins.detach(ifindex, attachment.mode) {

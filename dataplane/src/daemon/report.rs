@@ -52,7 +52,7 @@ impl Router {
     pub(super) fn interfaces(&self) -> Vec<Interface> {
         let (generation, totals) = (self.fib.generation(), self.totals());
         let sockets = self.engine.workers().map_or(&[][..], |workers| &workers.sockets);
-        let working = generation.interfaces().map(|(number, interface)| Interface {
+        let working = generation.interfaces().map(|(id, interface)| Interface {
             name: interface.name.clone(),
             index: Some(interface.index),
             up: interface.up,
@@ -68,15 +68,15 @@ impl Router {
                 .iter()
                 .map(|own| format!("{}/{}", own.address, own.network.length()))
                 .collect(),
-            parent: interface
-                .vlan
-                .and_then(|(port, _)| generation.interface_by_index(port))
+            parent: generation
+                .interface_by_index(interface.port_index())
+                .filter(|_| !interface.is_port())
                 .map(|(_, port)| port.name.clone()),
-            vlan: interface.vlan.map(|(_, id)| id),
+            vlan: interface.vlan_id(),
             reverse_path: interface.reverse_path,
             xdp_mode: self.topology.ports().mode(interface.port_index()),
             takes_redirects: interface.takes_redirects,
-            counters: self.statistics.of_port(number.into(), &totals),
+            counters: id.as_port().map(|port| self.statistics.of_port(port, &totals)).unwrap_or_default(),
             queues: sockets
                 .iter()
                 .filter(|socket| socket.ifindex == interface.index)

@@ -1,23 +1,22 @@
 //! Joins the neighbour cache to the wire and the FIB.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use peregrine_common::configuration::{Dataplane, Engine};
 use peregrine_common::host::Host;
 use peregrine_ebpf::Events;
-use peregrine_ebpf::layout::{Event, SNAP_BYTES};
+use peregrine_ebpf::layout::{Event, InterfaceId, SNAP_BYTES};
 use tokio::sync::mpsc;
 
 use super::watched::Watched;
+use crate::counters::PortCounters;
 use crate::fib::{Fib, Generation};
 use crate::neighbor::{Action, Held, Neighbors, Settings, Table, wire};
-use crate::pipeline::{Next, Pipeline, Reason, Verdict};
+use crate::pipeline::{DropReason, Egress, Outcome, Pipeline};
 use crate::sys::{self, PacketSocket};
-use crate::tally::Tally;
-use crate::trace::{Sighting, Tap};
+use crate::trace::{Tap, TraceRecord};
 use crate::worker::Unresolved;
 
 /// The most frames that may be on their way from the workers to the neighbour cache.
@@ -34,7 +33,7 @@ pub enum Input {
 
 pub struct Resolver {
     neighbors: Neighbors,
-    tally: Box<Tally>,
+    counters: Box<PortCounters>,
     discovery: Watched<Events>,
     unresolved: mpsc::Receiver<Unresolved>,
     socket: PacketSocket,
@@ -65,7 +64,7 @@ impl Resolver {
         let pipeline = Pipeline::new(config.icmp_per_second);
         let (discovery, socket) = (Watched::new(discovery)?, PacketSocket::open()?);
         let (sender, unresolved) = mpsc::channel(UNRESOLVED_BACKLOG);
-        Ok((Resolver { neighbors, tally: Box::default(), discovery, unresolved, socket, pipeline, tap }, sender))
+        Ok((Resolver { neighbors, counters: Box::default(), discovery, unresolved, socket, pipeline, tap }, sender))
     }
 
     pub fn table(&self) -> Table {
@@ -73,8 +72,8 @@ impl Resolver {
     }
 
     /// The counts of the frames that the resolver sent or dropped.
-    pub fn counters(&self) -> &Tally {
-        &self.tally
+    pub fn counters(&self) -> &PortCounters {
+        &self.counters
     }
 
     pub fn has_backlog(&self) -> bool {
@@ -123,13 +122,13 @@ impl Resolver {
     /// and takes the host's permanent entries.
     pub fn follow_interfaces(&mut self, before: &Generation, host: &Host, fib: &mut Fib) {
         let (after, now) = (fib.generation(), Instant::now());
-        for (number, old) in before.interfaces() {
-            if after.interface(number.into()).is_none_or(|new| new.index != old.index) {
+        for (id, old) in before.interfaces() {
+            if after.interface_by_id(id).is_none_or(|new| new.index != old.index) {
                 self.neighbors.flush(old.index);
             }
         }
-        for (number, new) in after.interfaces() {
-            let old = before.interface(number.into()).filter(|old| old.index == new.index);
+        for (id, new) in after.interfaces() {
+            let old = before.interface_by_id(id).filter(|old| old.index == new.index);
             if new.up && old.is_none_or(|old| !old.up || old.mac != new.mac) {
                 self.neighbors.refresh(new.index, now);
             }
@@ -147,7 +146,7 @@ impl Resolver {
 
     /// Learns from an ARP or neighbour discovery frame.
     fn observe(&mut self, generation: &Generation, event: &Event) {
-        if let Some(interface) = generation.interface(event.interface as usize)
+        if let Some(interface) = generation.interface_by_id(InterfaceId::new(event.interface as usize))
             && let Some(claim) = wire::parse(&event.frame[..SNAP_BYTES.min(event.length as usize)], interface)
         {
             self.neighbors.heard(interface.index, claim, Instant::now());
@@ -155,9 +154,9 @@ impl Resolver {
     }
 
     fn hold(&mut self, generation: &Generation, Unresolved { interface, address, held }: Unresolved) {
-        match generation.interface(interface.into()) {
+        match generation.interface_by_id(interface) {
             Some(interface) => self.neighbors.hold((interface.index, address), held, Instant::now()),
-            None => self.count(generation, &held, Err(Reason::LinkDown)),
+            None => self.count(generation, &held, Err(DropReason::LinkDown)),
         }
     }
 
@@ -172,19 +171,19 @@ impl Resolver {
             match action {
                 Action::Publish((ifindex, address), mac) => fib.set_neighbor(ifindex, address, mac),
                 Action::Solicit((ifindex, address), known) => {
-                    if let Some((number, interface)) = generation.interface_by_index(ifindex) {
-                        let _ = self.send(generation, number, &wire::solicitation(interface, address, known));
+                    if let Some((id, interface)) = generation.interface_by_index(ifindex) {
+                        let _ = self.send(generation, id, &wire::solicitation(interface, address, known));
                     }
                 }
                 Action::Send((ifindex, _), mac, mut held) => {
                     held.frame[..6].copy_from_slice(&mac);
-                    let interface = generation.interface_by_index(ifindex).ok_or(Reason::LinkDown);
-                    let sent = interface.and_then(|(number, _)| self.send(generation, number, &held.frame));
+                    let interface = generation.interface_by_index(ifindex).ok_or(DropReason::LinkDown);
+                    let sent = interface.and_then(|(id, _)| self.send(generation, id, &held.frame));
                     self.count(generation, &held, sent);
                 }
                 Action::Drop(reason, held) => {
                     self.count(generation, &held, Err(reason));
-                    if let (Reason::NeighborFailed, Some(arrived_on)) = (reason, held.arrived_on) {
+                    if let (DropReason::NeighborFailed, Some(arrived_on)) = (reason, held.arrived_on) {
                         self.report_unreachable(generation, arrived_on, &held.frame);
                     }
                 }
@@ -192,42 +191,43 @@ impl Resolver {
         }
     }
 
-    fn report_unreachable(&mut self, generation: &Generation, arrived_on: u16, frame: &[u8]) {
-        self.pipeline.report_unreachable(generation, arrived_on, frame, Instant::now());
-        let Some((next, frame)) = self.pipeline.outbox().iter().map(|error| (error.next, error.frame.to_vec())).next()
+    fn report_unreachable(&mut self, generation: &Generation, arrived_on: InterfaceId, frame: &[u8]) {
+        self.pipeline.report_failed_neighbor(generation, arrived_on, frame, Instant::now());
+        let Some((egress, frame)) =
+            self.pipeline.outbox().frames().map(|error| (error.egress, error.frame.to_vec())).next()
         else {
             return;
         };
-        match next {
-            Next::Port(port) => drop(self.send(generation, port.into(), &frame)),
-            Next::Neighbor { interface, address } => {
+        match egress {
+            Egress::Port(port) => drop(self.send(generation, port.into(), &frame)),
+            Egress::Neighbor { interface, address } => {
                 self.hold(generation, Unresolved { interface, address, held: Held { frame, arrived_on: None } })
             }
         }
     }
 
-    fn send(&self, generation: &Generation, interface: u16, frame: &[u8]) -> Result<(), Reason> {
+    fn send(&self, generation: &Generation, interface: InterfaceId, frame: &[u8]) -> Result<(), DropReason> {
         let working =
-            generation.interface(interface.into()).filter(|interface| interface.up).ok_or(Reason::LinkDown)?;
-        self.socket.send(working.port_index(), frame).map_err(|_| Reason::TxFull)?;
-        self.tally.sent(generation.record(interface).port.load(Relaxed) as usize, frame.len());
+            generation.interface_by_id(interface).filter(|interface| interface.up).ok_or(DropReason::LinkDown)?;
+        self.socket.send(working.port_index(), frame).map_err(|_| DropReason::TxFull)?;
+        self.counters.sent(generation.record(interface).load_port(), frame.len());
         Ok(())
     }
 
     /// Counts what became of a packet that was held, and tells a trace if it was dropped.
-    fn count(&self, generation: &Generation, held: &Held, outcome: Result<(), Reason>) {
+    fn count(&self, generation: &Generation, held: &Held, outcome: Result<(), DropReason>) {
         let Some(interface) = held.arrived_on else { return };
-        self.tally.settle(generation.record(interface).port.load(Relaxed) as usize, outcome);
+        self.counters.count_outcome(generation.record(interface).load_port(), outcome);
         if let (Err(reason), Some(tap)) = (outcome, &*self.tap.load()) {
             let (length, frame) = (held.frame.len() as u32, held.frame[..held.frame.len().min(SNAP_BYTES)].to_vec());
             let time = sys::monotonic_nanoseconds();
-            let _ = tap.sightings.try_send(Sighting {
+            let _ = tap.records.try_send(TraceRecord {
                 time,
                 engine: Engine::AfXdp,
                 interface,
                 length,
                 frame,
-                verdict: Verdict::Drop(reason),
+                outcome: Outcome::Drop(reason),
             });
         }
     }

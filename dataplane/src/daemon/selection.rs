@@ -6,14 +6,16 @@ use peregrine_common::configuration::{Dataplane, MAX_PORTS};
 use peregrine_common::host::{Host, Link};
 use peregrine_ebpf::layout::MAX_MTU;
 
-use crate::fib::Interface;
+use crate::fib::{InterfaceKind, NetInterface};
 
 const _: () = assert!(MAX_PORTS == peregrine_ebpf::layout::MAX_PORTS);
 
+/// The interfaces that a configuration chooses.
 #[derive(Default)]
+#[non_exhaustive]
 pub struct Selection {
     /// By index, with what the host and the configuration know of them.
-    pub interfaces: BTreeMap<u32, Interface>,
+    pub interfaces: BTreeMap<u32, NetInterface>,
     /// Why a link that is configured and exists cannot be used, by name.
     pub refused: BTreeMap<String, String>,
 }
@@ -28,7 +30,7 @@ pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
         }
     };
     let listed = |link: &Link| config.interfaces.contains(&link.name);
-    let describe = |link: &Link, routed: bool| Interface {
+    let describe = |link: &Link, routed: bool| NetInterface {
         index: link.index,
         name: link.name.clone(),
         mac: link.mac.unwrap_or_default(),
@@ -37,7 +39,7 @@ pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
         addresses: link.addresses.clone(),
         routed,
         reverse_path: config.interface.get(&link.name).map(|settings| settings.reverse_path).unwrap_or_default(),
-        veth: link.kind.as_deref() == Some("veth"),
+        partial_checksums: link.kind.as_deref() == Some("veth"),
         ..Default::default()
     };
 
@@ -50,8 +52,13 @@ pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
             Some((Some(parent), id)) if listed(link) || (listed(parent) && link.master.is_none()) => {
                 let port = describe(parent, listed(parent));
                 let (up, mtu) = (link.up && port.up, link.mtu.min(port.mtu));
-                let sub_interface =
-                    Interface { vlan: Some((port.index, id)), up, mtu, veth: port.veth, ..describe(link, true) };
+                let sub_interface = NetInterface {
+                    kind: InterfaceKind::Vlan { port: port.index, id },
+                    up,
+                    mtu,
+                    partial_checksums: port.partial_checksums,
+                    ..describe(link, true)
+                };
                 let usable =
                     if tag_of(parent).is_some() { Err("it has a tag already".into()) } else { check(host, parent) };
                 usable
@@ -119,10 +126,11 @@ mod tests {
 
     #[test]
     fn a_port_brings_its_sub_interfaces_and_a_sub_interface_only_borrows_its_port() {
+        let vlan = |id| InterfaceKind::Vlan { port: 2, id };
         let routed =
-            |names| selected(names).interfaces.values().map(|it| (it.index, it.routed, it.vlan)).collect::<Vec<_>>();
-        assert_eq!(routed(&["eth1"]), [(2, true, None), (3, true, Some((2, 10))), (4, true, Some((2, 20)))]);
-        assert_eq!(routed(&["eth1.20"]), [(2, false, None), (4, true, Some((2, 20)))]);
+            |names| selected(names).interfaces.values().map(|it| (it.index, it.routed, it.kind)).collect::<Vec<_>>();
+        assert_eq!(routed(&["eth1"]), [(2, true, InterfaceKind::Port), (3, true, vlan(10)), (4, true, vlan(20))]);
+        assert_eq!(routed(&["eth1.20"]), [(2, false, InterfaceKind::Port), (4, true, vlan(20))]);
     }
 
     #[test]

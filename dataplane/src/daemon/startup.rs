@@ -2,13 +2,13 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::ensure;
 use nix::net::if_::if_indextoname;
 use peregrine_common::Capability;
 use peregrine_ebpf::Pins;
-use peregrine_ebpf::layout::MAX_PORTS;
+use peregrine_ebpf::layout::FORMAT;
 use tracing::{info, warn};
 
 use crate::device;
@@ -61,6 +61,9 @@ pub fn open_fib(pins: &Pins, capacity: Capacity) -> anyhow::Result<(Fib, bool)> 
 
 fn adopt(pins: &Pins, capacity: Capacity) -> anyhow::Result<Option<Fib>> {
     let Some(mut memory) = pins.fib()? else { return Ok(None) };
+    if let Some(format) = memory.converted_from() {
+        info!("converted the pinned FIB from format {format} to format {FORMAT}");
+    }
     memory.state().owner.store(0, SeqCst);
     memory.state().traced.store(0, SeqCst);
     let (has, wanted) = (memory.regions(), capacity.regions());
@@ -78,15 +81,13 @@ fn adopt(pins: &Pins, capacity: Capacity) -> anyhow::Result<Option<Fib>> {
 
 /// Leaves the host as it was found: no program, no FIB, and the offloads as they were.
 pub fn release(pins: Pins) -> anyhow::Result<()> {
-    let memory = pins.fib().ok().flatten();
+    let changed = pins.changed_offloads().unwrap_or_default();
     pins.remove()?;
-    for port in memory.iter().flat_map(|memory| &memory.state().interfaces[..MAX_PORTS]) {
-        restore_offloads(port.ifindex.load(Relaxed), port.offloads.load(Relaxed));
-    }
+    changed.into_iter().for_each(|(ifindex, offloads)| restore_offloads(ifindex, offloads));
     Ok(())
 }
 
-/// Does nothing if the device is gone.
+/// Turns on again the offloads that were turned off on a port. Does nothing if the device is gone.
 pub fn restore_offloads(ifindex: u32, offloads: u64) {
     let name = (ifindex != 0).then(|| if_indextoname(ifindex).ok()?.into_string().ok()).flatten();
     if let Some(name) = name

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use peregrine_common::api::dataplane::Counters;
+use peregrine_ebpf::Program;
 use peregrine_ebpf::layout::*;
-use peregrine_ebpf::{PortCounters, Program};
 
 use super::engine::Engine;
 use super::resolver::Resolver;
@@ -13,22 +13,22 @@ use crate::fib::Generation;
 /// One port's counters.
 #[derive(Clone, Copy)]
 struct PortTotals {
-    all: PortCounters,
+    all: CounterValues,
     forwarded_in_xdp: u64,
 }
 
 const ZERO: PortTotals = PortTotals { all: [0; _], forwarded_in_xdp: 0 };
 
-/// The counters of every port number at one moment, since the process started.
+/// The counters of every port id at one moment, since the process started.
 pub struct Totals(Vec<PortTotals>);
 
 impl Totals {
     pub fn read(program: &Program, engine: &Engine, resolver: &Resolver) -> Totals {
-        let in_xdp = program.counters().unwrap_or_else(|_| vec![ZERO.all; MAX_PORTS]);
+        let in_xdp = program.read_counters().unwrap_or_else(|_| vec![ZERO.all; MAX_PORTS]);
         let mut all = in_xdp.clone();
         engine.add_counts(&mut all);
         resolver.counters().add_to(&mut all);
-        let port = |(all, in_xdp): (_, PortCounters)| PortTotals { all, forwarded_in_xdp: in_xdp[COUNTER_FORWARDED] };
+        let port = |(all, in_xdp): (_, CounterValues)| PortTotals { all, forwarded_in_xdp: in_xdp[COUNTER_FORWARDED] };
         Totals(all.into_iter().zip(in_xdp).map(port).collect())
     }
 
@@ -38,28 +38,27 @@ impl Totals {
     }
 }
 
-/// Makes each port count from zero, although port numbers and their counters are reused.
+/// Makes each port count from zero, although port ids and their counters are reused.
 pub struct Statistics {
-    /// What a port's counters held when it got its number.
-    baselines: BTreeMap<usize, PortTotals>,
+    /// What a port's counters held when it got its id.
+    baselines: BTreeMap<PortId, PortTotals>,
 }
 
 impl Statistics {
     pub fn new(generation: &Generation) -> Statistics {
-        Statistics { baselines: generation.interfaces().map(|(number, _)| (number.into(), ZERO)).collect() }
+        Statistics { baselines: generation.ports().map(|(port, _)| (port, ZERO)).collect() }
     }
 
-    /// Notes that a port has been given this number.
-    pub fn restart(&mut self, port: usize, totals: &Totals) {
-        self.baselines.entry(port).and_modify(|baseline| *baseline = totals.0[port]).or_insert(ZERO);
+    /// Notes that a port has been given this id.
+    pub fn restart(&mut self, port: PortId, totals: &Totals) {
+        self.baselines.entry(port).and_modify(|baseline| *baseline = totals.0[port.index()]).or_insert(ZERO);
     }
 
-    pub fn of_port(&self, port: usize, totals: &Totals) -> Counters {
-        let Some(now) = totals.0.get(port) else { return Counters::default() };
+    pub fn of_port(&self, port: PortId, totals: &Totals) -> Counters {
+        let now = &totals.0[port.index()];
         let baseline = self.baselines.get(&port).unwrap_or(&ZERO);
         let count = |counter: usize| now.all[counter].saturating_sub(baseline.all[counter]);
-        let drops =
-            Reason::ALL.iter().map(|&reason| (reason.name().to_owned(), count(COUNTER_DROPS + reason as usize)));
+        let drops = DropReason::ALL.iter().map(|&reason| (reason.name().to_owned(), count(reason.counter())));
         Counters {
             rx_packets: count(COUNTER_RX_PACKETS),
             rx_bytes: count(COUNTER_RX_BYTES),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use peregrine_common::configuration::Dataplane;
 use peregrine_common::host::{self, Host};
-use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS};
+use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS, PortId};
 use peregrine_ebpf::{Pins, Program};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -48,8 +48,8 @@ pub struct Topology {
 pub struct Applied {
     /// The generation that had the earlier interfaces.
     pub before: Arc<Generation>,
-    /// The numbers that were given to new ports.
-    pub new_ports: Vec<usize>,
+    /// The ids that were given to new ports.
+    pub new_ports: Vec<PortId>,
     /// Whether a port was given up whose device still exists. Sockets on it would keep its queues from other users.
     pub released_a_device: bool,
 }
@@ -138,16 +138,14 @@ impl Topology {
             }
         }
         let before = fib.generation();
-        if let Err(error) = fib.follow_host(&self.ports.interfaces(&selection), &self.host) {
+        if let Err(error) = fib.sync_host(&self.ports.interfaces(&selection), &self.host) {
             error!("cannot follow a change to the host: {error}");
         }
         let (after, mut new_ports) = (fib.generation(), Vec::new());
         self.ports.register_egress(&after);
-        for (number, new) in after.interfaces() {
-            let old = before.interface(number.into()).filter(|old| old.index == new.index);
-            if old.is_none() && new.vlan.is_none() {
-                new_ports.push(number.into());
-            }
+        for (id, new) in after.interfaces() {
+            let old = before.interface_by_id(id).filter(|old| old.index == new.index);
+            new_ports.extend(id.as_port().filter(|_| old.is_none()));
             if old.is_none_or(|old| old.up != new.up) {
                 info!("{} is {}", new.name, if new.up { "up" } else { "down" });
             }
@@ -198,6 +196,6 @@ impl Topology {
 }
 
 fn port_names(selection: &Selection) -> Vec<(u32, String)> {
-    let ports = selection.interfaces.values().filter(|interface| interface.vlan.is_none());
+    let ports = selection.interfaces.values().filter(|interface| interface.is_port());
     ports.map(|port| (port.index, port.name.clone())).collect()
 }

@@ -10,10 +10,10 @@ use peregrine_ebpf::Events;
 use tokio::sync::mpsc;
 
 use super::watched::Watched;
-use crate::fib::{Generation, interface_of};
-use crate::pipeline::Verdict;
+use crate::fib::Generation;
+use crate::pipeline::Outcome;
 use crate::sys;
-use crate::trace::{Flow, Sighting, Tap};
+use crate::trace::{Flow, Tap, TraceRecord};
 
 /// The most packets that may wait for a slow client.
 const BACKLOG: usize = 4096;
@@ -23,7 +23,7 @@ pub struct Tracer {
     session: Option<Session>,
     tap: Arc<ArcSwapOption<Tap>>,
     from_program: Watched<Events>,
-    from_workers: (mpsc::Sender<Sighting>, mpsc::Receiver<Sighting>),
+    from_workers: (mpsc::Sender<TraceRecord>, mpsc::Receiver<TraceRecord>),
 }
 
 struct Session {
@@ -68,12 +68,12 @@ impl Tracer {
         }
         let find = |name: &String| {
             let found = generation.interfaces().find(|(_, interface)| interface.name == *name);
-            found.map(|(number, _)| number).ok_or_else(|| format!("{name:?} is not one of the dataplane's interfaces"))
+            found.map(|(id, _)| id).ok_or_else(|| format!("{name:?} is not one of the dataplane's interfaces"))
         };
         let tap = Arc::new(Tap {
             interface: filter.interface.as_ref().map(find).transpose()?,
             filter,
-            sightings: self.from_workers.0.clone(),
+            records: self.from_workers.0.clone(),
         });
         let (client, packets) = mpsc::channel(BACKLOG);
         self.session = Some(Session { client, started: sys::monotonic_nanoseconds(), missed: 0, untraced });
@@ -94,59 +94,59 @@ impl Tracer {
     }
 
     /// Waits for the next few records. It is safe to cancel.
-    pub async fn next_records(&mut self) -> Vec<Sighting> {
+    pub async fn next_records(&mut self) -> Vec<TraceRecord> {
         tokio::select! {
-            () = self.from_program.ready() => self.from_program.take().into_iter().map(Sighting::from).collect(),
-            Some(sighting) = self.from_workers.1.recv() => vec![sighting],
+            () = self.from_program.ready() => self.from_program.take().into_iter().map(TraceRecord::from).collect(),
+            Some(record) = self.from_workers.1.recv() => vec![record],
         }
     }
 
     /// Sends a record to the client, if the running trace wants it.
-    pub fn show(&mut self, generation: &Generation, sighting: Sighting) {
+    pub fn show(&mut self, generation: &Generation, record: TraceRecord) {
         let (Some(session), Some(tap)) = (&mut self.session, &*self.tap.load()) else { return };
-        if sighting.time < session.started
-            || !tap.wants_verdict(sighting.verdict)
-            || !tap.wants_packet(sighting.interface, &sighting.frame)
+        if record.time < session.started
+            || !tap.wants_outcome(record.outcome)
+            || !tap.wants_packet(record.interface, &record.frame)
         {
             return;
         }
         match session.client.try_reserve() {
-            Ok(slot) => slot.send(describe(generation, sighting, std::mem::take(&mut session.missed))),
+            Ok(slot) => slot.send(describe(generation, record, std::mem::take(&mut session.missed))),
             Err(_) => session.missed += 1,
         }
     }
 }
 
 /// The route is looked up now, which is within a millisecond of when the packet was seen.
-fn describe(generation: &Generation, sighting: Sighting, missed: u64) -> TracedPacket {
-    let flow = Flow::of(&sighting.frame);
-    let name = |number: u16| generation.interface(number.into()).map(|interface| interface.name.clone());
-    let (next_hop, out, reason) = match sighting.verdict {
-        Verdict::Forward { adjacency, .. } | Verdict::Fragmented { adjacency } => {
-            (generation.neighbor_address(adjacency), Some(interface_of(generation.link(adjacency))), None)
+fn describe(generation: &Generation, record: TraceRecord, missed: u64) -> TracedPacket {
+    let flow = Flow::of(&record.frame);
+    let name = |id| generation.interface_by_id(id).map(|interface| interface.name.clone());
+    let (next_hop, out, reason) = match record.outcome {
+        Outcome::Forward { adjacency, .. } | Outcome::Fragmented { adjacency } => {
+            (generation.neighbor_address(adjacency), Some(generation.link(adjacency).interface()), None)
         }
-        Verdict::Hold { interface } => (None, Some(interface), None),
-        Verdict::Host => (None, None, None),
-        Verdict::Drop(reason) => (None, None, Some(reason.name().to_owned())),
+        Outcome::Hold { interface } => (None, Some(interface), None),
+        Outcome::Host => (None, None, None),
+        Outcome::Drop(reason) => (None, None, Some(reason.name().to_owned())),
     };
-    let time = SystemTime::now() - Duration::from_nanos(sys::monotonic_nanoseconds().saturating_sub(sighting.time));
+    let time = SystemTime::now() - Duration::from_nanos(sys::monotonic_nanoseconds().saturating_sub(record.time));
     let routed = flow.destination.filter(|&address| !address.is_multicast() && !crate::packet::is_link_local(address));
     TracedPacket {
         time_microseconds: time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64,
-        engine: sighting.engine,
-        interface: name(sighting.interface).unwrap_or_default(),
-        length: sighting.length,
+        engine: record.engine,
+        interface: name(record.interface).unwrap_or_default(),
+        length: record.length,
         source: flow.source,
         destination: flow.destination,
         protocol: flow.protocol,
         source_port: flow.ports[0],
         destination_port: flow.ports[1],
-        verdict: sighting.verdict.into(),
+        verdict: record.outcome.into(),
         reason,
         route: routed.and_then(|address| generation.longest_match(address)).map(|route| route.prefix),
         next_hop,
         out_interface: out.and_then(name),
-        frame: sighting.frame,
+        frame: record.frame,
         missed,
     }
 }

@@ -4,6 +4,7 @@ mod ethtool;
 mod features;
 mod netfilter;
 mod netlink;
+mod quirks;
 
 pub use ethtool::{Offload, Queues, driver, queues, vlan_stripping};
 pub(crate) use ethtool::{restore_vlan_stripping, stop_vlan_stripping};
@@ -11,3 +12,4 @@ pub(crate) use features::feature_changes;
 pub use features::{XdpFeatures, xdp_features};
 pub use netfilter::has_forward_rules;
 pub(crate) use netlink::Netlink;
+pub use quirks::{Quirks, Reset};

@@ -1,6 +1,6 @@
 //! Adjacencies: one record for each neighbour, whose MAC changes in place with one store.
 //!
-//! Groups name gateways by their record's number. A destination on a connected network is found through a
+//! Groups name gateways by their record's id. A destination on a connected network is found through a
 //! set-associative hash table instead, so that hosts never enter the trie.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -9,9 +9,11 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use foldhash::HashMap;
 use peregrine_common::Prefix;
-use peregrine_ebpf::layout::{self, BUCKET_WAYS, LINK_RESOLVED, MAX_ADJACENCIES, NEIGHBOR_BUCKETS, State};
+use peregrine_ebpf::layout::{
+    self, AdjacencyId, BUCKET_WAYS, InterfaceId, LinkWord, MAX_ADJACENCIES, NEIGHBOR_BUCKETS, State,
+};
 
-use super::generation::{interface_of, mix};
+use super::generation::mix;
 use super::store::Retired;
 use crate::packet::{Mac, mac_bits, mac_from_bits};
 
@@ -31,7 +33,7 @@ impl From<IpAddr> for Address {
 }
 
 impl Address {
-    /// `None` if the record is free.
+    /// The address in a record, or `None` if the record is free.
     #[inline]
     pub fn of(record: &layout::Adjacency) -> Option<Address> {
         let version = record.version.load(Relaxed);
@@ -47,17 +49,18 @@ impl Address {
 }
 
 #[inline]
-pub fn bucket(state: &State, interface: u16, address: Address) -> &[AtomicU16; BUCKET_WAYS] {
-    let hash =
-        [address.words[0], address.words[1], interface.into()].into_iter().fold(state.neighbor_seed.load(Relaxed), mix);
+pub fn bucket(state: &State, interface: InterfaceId, address: Address) -> &[AtomicU16; BUCKET_WAYS] {
+    let hash = [address.words[0], address.words[1], interface.get().into()]
+        .into_iter()
+        .fold(state.neighbor_seed.load(Relaxed), mix);
     &state.neighbors[hash as usize % NEIGHBOR_BUCKETS]
 }
 
-/// An interface's number and an address on it.
-pub type Key = (u16, IpAddr);
+/// An interface and an address on it.
+pub type Key = (InterfaceId, IpAddr);
 
 struct Entry {
-    number: u16,
+    id: AdjacencyId,
     /// How many groups name it.
     holders: u32,
 }
@@ -65,8 +68,8 @@ struct Entry {
 #[derive(Default)]
 pub struct Adjacencies {
     entries: HashMap<Key, Entry>,
-    free: Vec<u16>,
-    /// Those that may be neither held nor resolved any more.
+    free: Vec<AdjacencyId>,
+    /// Neighbours that may be neither held nor resolved any more.
     doubtful: Vec<Key>,
     /// Whether the set of gateways changed since this was last cleared.
     pub gateways_changed: bool,
@@ -74,38 +77,38 @@ pub struct Adjacencies {
 
 impl Adjacencies {
     /// Takes over whatever records there are, and mends a hash table that was left halfway through a change.
-    pub fn adopt(state: &State, interface_exists: impl Fn(u16) -> bool) -> Adjacencies {
+    pub fn adopt(state: &State, interface_exists: impl Fn(InterfaceId) -> bool) -> Adjacencies {
         for way in state.neighbors.as_flattened() {
-            let number = way.load(Relaxed);
-            if number != 0 && Address::of(&state.adjacencies[usize::from(number)]).is_none() {
+            let listed = usize::from(way.load(Relaxed));
+            if listed != 0 && Address::of(&state.adjacencies[listed]).is_none() {
                 way.store(0, Relaxed);
             }
         }
         let mut adjacencies = Adjacencies::default();
-        for number in (1..MAX_ADJACENCIES).rev() {
-            let record = &state.adjacencies[number];
+        for id in (1..MAX_ADJACENCIES).rev().map(AdjacencyId::new) {
+            let record = &state.adjacencies[id.index()];
             let Some(address) = Address::of(record) else {
-                adjacencies.free.push(number as u16);
+                adjacencies.free.push(id);
                 continue;
             };
-            let key = (interface_of(record.link.load(Relaxed)), address.to_ip());
+            let key = (record.load_link().interface(), address.to_ip());
             if !interface_exists(key.0) {
-                record.link.store(u64::from(key.0) << 48, Relaxed);
+                record.link.store(LinkWord::new(key.0, None).bits(), Relaxed);
             }
-            list(state, key, number as u16);
-            adjacencies.entries.insert(key, Entry { number: number as u16, holders: 0 });
+            list(state, key, id);
+            adjacencies.entries.insert(key, Entry { id, holders: 0 });
             adjacencies.doubtful.push(key);
         }
         adjacencies
     }
 
-    /// The number of a gateway's record, which stays until [`Adjacencies::release`]. `None` if all are taken.
-    pub fn hold(&mut self, state: &State, key: Key) -> Option<u16> {
+    /// The id of a gateway's record, which stays until [`Adjacencies::release`]. `None` if all are taken.
+    pub fn hold(&mut self, state: &State, key: Key) -> Option<AdjacencyId> {
         let entry = self.entry(state, key)?;
         entry.holders += 1;
-        let (number, first) = (entry.number, entry.holders == 1);
+        let (id, first) = (entry.id, entry.holders == 1);
         self.gateways_changed |= first;
-        Some(number)
+        Some(id)
     }
 
     pub fn release(&mut self, key: Key) {
@@ -120,22 +123,22 @@ impl Adjacencies {
 
     pub fn set_mac(&mut self, state: &State, key: Key, mac: Option<Mac>) {
         let entry = if mac.is_some() { self.entry(state, key) } else { self.entries.get_mut(&key) };
-        let Some(number) = entry.map(|entry| entry.number) else { return };
-        let link = u64::from(key.0) << 48 | mac.map_or(0, |mac| mac_bits(mac) | LINK_RESOLVED);
-        state.adjacencies[usize::from(number)].link.store(link, Relaxed);
+        let Some(id) = entry.map(|entry| entry.id) else { return };
+        let link = LinkWord::new(key.0, mac.map(mac_bits)).bits();
+        state.adjacencies[id.index()].link.store(link, Relaxed);
         if mac.is_none() {
             self.doubtful.push(key);
         }
     }
 
     pub fn mac(&self, state: &State, key: Key) -> Option<Mac> {
-        let link = state.adjacencies[usize::from(self.entries.get(&key)?.number)].link.load(Relaxed);
-        (link & LINK_RESOLVED != 0).then(|| mac_from_bits(link))
+        let link = state.adjacencies[self.entries.get(&key)?.id.index()].load_link();
+        link.is_resolved().then(|| mac_from_bits(link.mac()))
     }
 
     /// Whether a packet was forwarded to it as a destination since the last call.
     pub fn take_used(&self, state: &State, key: Key) -> bool {
-        let used = |entry: &Entry| state.adjacencies[usize::from(entry.number)].used.swap(0, Relaxed) != 0;
+        let used = |entry: &Entry| state.adjacencies[entry.id.index()].used.swap(0, Relaxed) != 0;
         self.entries.get(&key).is_some_and(used)
     }
 
@@ -151,33 +154,33 @@ impl Adjacencies {
     /// Retires the records that serve nothing. The published generation must not name them any more.
     pub fn collect(&mut self, state: &State, retiring: &mut Vec<Retired>) {
         for key in std::mem::take(&mut self.doubtful) {
-            let Some(&Entry { number, holders: 0 }) = self.entries.get(&key) else { continue };
+            let Some(&Entry { id, holders: 0 }) = self.entries.get(&key) else { continue };
             if self.mac(state, key).is_some() {
                 continue;
             }
             self.entries.remove(&key);
-            state.adjacencies[usize::from(number)].version.store(0, Relaxed);
-            if let Some(way) = bucket(state, key.0, key.1.into()).iter().find(|way| way.load(Relaxed) == number) {
+            state.adjacencies[id.index()].version.store(0, Relaxed);
+            if let Some(way) = bucket(state, key.0, key.1.into()).iter().find(|way| way.load(Relaxed) == id.get()) {
                 way.store(0, Relaxed);
             }
-            retiring.push(Retired::Adjacency(number));
+            retiring.push(Retired::Adjacency(id));
         }
     }
 
-    pub fn free(&mut self, number: u16) {
-        self.free.push(number);
+    pub fn free(&mut self, id: AdjacencyId) {
+        self.free.push(id);
     }
 
     fn entry(&mut self, state: &State, key: Key) -> Option<&mut Entry> {
         if !self.entries.contains_key(&key) {
-            let (number, address) = (self.free.pop()?, Address::from(key.1));
-            let record = &state.adjacencies[usize::from(number)];
-            record.link.store(u64::from(key.0) << 48, Relaxed);
+            let (id, address) = (self.free.pop()?, Address::from(key.1));
+            let record = &state.adjacencies[id.index()];
+            record.link.store(LinkWord::new(key.0, None).bits(), Relaxed);
             record.address.iter().zip(address.words).for_each(|(to, word)| to.store(word, Relaxed));
             record.used.store(0, Relaxed);
             record.version.store(address.version, Release);
-            list(state, key, number);
-            self.entries.insert(key, Entry { number, holders: 0 });
+            list(state, key, id);
+            self.entries.insert(key, Entry { id, holders: 0 });
         }
         self.entries.get_mut(&key)
     }
@@ -185,10 +188,10 @@ impl Adjacencies {
 
 /// Enters a record in the hash table. The hash is keyed and the table mostly empty, so a full bucket is a
 /// one-in-a-million event. Packets for a host that is left out are sent by the neighbour cache instead.
-fn list(state: &State, key: Key, number: u16) {
+fn list(state: &State, key: Key, id: AdjacencyId) {
     let ways = bucket(state, key.0, key.1.into());
     let holding = |wanted: u16| ways.iter().find(move |way| way.load(Relaxed) == wanted);
-    if let Some(way) = holding(number).or_else(|| holding(0)) {
-        way.store(number, Release);
+    if let Some(way) = holding(id.get()).or_else(|| holding(0)) {
+        way.store(id.get(), Release);
     }
 }

@@ -11,8 +11,7 @@ use peregrine_ebpf::layout::*;
 
 use super::arena::Block;
 use super::definition::Definition;
-use super::generation::kind_of;
-use super::groups::{Group, Groups};
+use super::groups::{Groups, NextHopGroup};
 use super::node::{Node, is_node};
 use super::store::{Region, Store};
 use super::{Fib, Root};
@@ -58,7 +57,7 @@ impl Fib {
     }
 }
 
-fn read_groups(store: &mut Store, root: &Root) -> Option<Vec<Option<Group>>> {
+fn read_groups(store: &mut Store, root: &Root) -> Option<Vec<Option<NextHopGroup>>> {
     let memory = store.memory.clone();
     let [actions, notes] = super::commit::table_blocks(root);
     (1..=MAX_GROUPS).contains(&actions.words).then_some(())?;
@@ -72,12 +71,12 @@ fn read_groups(store: &mut Store, root: &Root) -> Option<Vec<Option<Group>>> {
             continue;
         }
         let (definition, learned, words) = Definition::decode(memory.notes().get(offset as usize..)?)?;
-        let mut group = Group::new(definition, learned);
+        let mut group = NextHopGroup::new(definition, learned);
         group.note = Some(Block { offset, words });
         store.arena(Region::Notes).claim(group.note?)?;
         let action = memory.words()[(actions.offset + number) as usize].load(Relaxed);
-        if kind_of(action) == ACTION_MULTIPATH {
-            group.multipath = Some(claim_multipath(store, action & ACTION_ARGUMENT)?);
+        if let Some(list) = Action::from_bits(action).multipath_list() {
+            group.multipath = Some(claim_multipath(store, list)?);
         }
         groups.push(Some(group));
     }
@@ -89,8 +88,8 @@ fn claim_multipath(store: &mut Store, offset: u32) -> Option<Block> {
     let block = (2..=MAX_MEMBERS as u32).contains(&count).then(|| Block { offset, words: 1 + 2 * count })?;
     store.arena(Region::Trie).claim(block)?;
     let members = store.memory.words()[offset as usize + 1..][..2 * count as usize].as_chunks::<2>().0;
-    let simple =
-        members.iter().all(|[_, action]| matches!(kind_of(action.load(Relaxed)), ACTION_ADJACENCY | ACTION_ON_LINK));
+    let one_hop = |action: Action| action.adjacency().is_some() || action.on_link_interface().is_some();
+    let simple = members.iter().all(|[_, action]| one_hop(Action::from_bits(action.load(Relaxed))));
     (simple && members.last()?[0].load(Relaxed) == u32::MAX).then_some(block)
 }
 

@@ -16,7 +16,7 @@ use super::trie::{Census, Change, Editor};
 use super::{Changes, Fib, Generation, Root};
 
 /// How long a batch that does not fit waits for the readers of earlier generations.
-const READER_PATIENCE: Duration = Duration::from_secs(5);
+const READER_TIMEOUT: Duration = Duration::from_secs(5);
 
 const SMALL_BATCH: usize = 1024;
 
@@ -33,8 +33,8 @@ impl Fib {
             for retired in retired {
                 match retired {
                     Retired::Block(region, block) => self.store.arena(region).free(block),
-                    Retired::Adjacency(number) => self.adjacencies.free(number),
-                    Retired::Interface(number) => self.interfaces.free(number),
+                    Retired::Adjacency(id) => self.adjacencies.free(id),
+                    Retired::Interface(id) => self.interfaces.free(id),
                 }
             }
         }
@@ -44,7 +44,7 @@ impl Fib {
         Family::ALL.into_iter().for_each(|family| Change::sort(&mut changes[family]));
         self.reclaim();
         self.try_commit(changes, &mut None).or_else(|OutOfMemory| {
-            let deadline = Instant::now() + READER_PATIENCE;
+            let deadline = Instant::now() + READER_TIMEOUT;
             while !self.reclaimer.is_idle() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(1));
                 self.reclaim();
@@ -53,7 +53,7 @@ impl Fib {
         })
     }
 
-    /// Also packs the slice at `cursor`, if there is one.
+    /// Publishes a generation with `changes`, and also packs the slice at `cursor`, if there is one.
     pub(super) fn try_commit(&mut self, changes: &Changes, cursor: &mut Option<Cursor>) -> Result<(), OutOfMemory> {
         let Fib { store, adjacencies, interfaces, other_links, .. } = self;
         self.groups.evaluate(&mut Surroundings { store, adjacencies, interfaces, other_links })?;
@@ -127,8 +127,8 @@ impl Fib {
     }
 
     pub(super) fn generation_of(&self, root: Root) -> Arc<Generation> {
-        let (memory, interfaces) = (self.memory().clone(), self.interfaces.by_number.clone());
-        Arc::new(Generation { memory, root, interfaces, host_address: self.host_address })
+        let (memory, interfaces) = (self.memory().clone(), self.interfaces.by_id.clone());
+        Arc::new(Generation { memory, root, interfaces, host_address: self.host_address, released: Default::default() })
     }
 }
 

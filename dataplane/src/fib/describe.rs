@@ -3,13 +3,13 @@
 use std::net::IpAddr;
 
 use foldhash::HashMap;
-use peregrine_common::api::dataplane::{Action, FibEntry, Matched, NextHop, RouteSource};
+use peregrine_common::api::dataplane::{self as api, FibEntry, Matched, NextHop, RouteSource};
 use peregrine_common::host::{Gateway, Host};
-use peregrine_ebpf::layout::*;
+use peregrine_ebpf::layout::Action;
 
-use super::groups::Group;
+use super::groups::NextHopGroup;
 use super::node::Rank;
-use super::{Fib, Generation, Route, kind_of};
+use super::{Fib, Generation, Route};
 use crate::packet::mac_text;
 
 /// What each group of one generation does.
@@ -23,7 +23,15 @@ impl Legend {
 
 fn no_route() -> FibEntry {
     let (next_hops, backup) = (Vec::new(), Vec::new());
-    FibEntry { prefix: None, next_hops, action: Action::NoRoute, source: None, backup, on_backup: false, stale: false }
+    FibEntry {
+        prefix: None,
+        next_hops,
+        action: api::Action::NoRoute,
+        source: None,
+        backup,
+        on_backup: false,
+        stale: false,
+    }
 }
 
 fn with_route(entry: FibEntry, route: Route) -> FibEntry {
@@ -38,7 +46,7 @@ fn with_route(entry: FibEntry, route: Route) -> FibEntry {
 }
 
 impl Generation {
-    /// The gateways come by the way of a packet: the batched lookup, the group table and the adjacencies.
+    /// Each address's longest match. Its gateways are found as a packet's are, through the batched lookup, the group table and the adjacencies.
     pub fn matches(&self, addresses: &[IpAddr]) -> Vec<Matched> {
         let matched = |&address: &IpAddr| {
             let mut group = [0];
@@ -52,11 +60,10 @@ impl Generation {
         addresses.iter().map(matched).collect()
     }
 
-    fn gateways(&self, action: u32) -> Vec<IpAddr> {
-        match kind_of(action) {
-            ACTION_ADJACENCY => self.neighbor_address(action as u16).into_iter().collect(),
-            ACTION_MULTIPATH => self.members(action).flat_map(|(_, member)| self.gateways(member)).collect(),
-            _ => Vec::new(),
+    fn gateways(&self, action: Action) -> Vec<IpAddr> {
+        match action.multipath_list() {
+            Some(list) => self.members(list).flat_map(|(_, member)| self.gateways(member)).collect(),
+            None => action.adjacency().and_then(|gateway| self.neighbor_address(gateway)).into_iter().collect(),
         }
     }
 }
@@ -76,7 +83,7 @@ impl Fib {
         Legend(self.groups.iter().map(|(number, group)| (number, self.describe_group(host, group, None))).collect())
     }
 
-    fn describe_group(&self, host: &Host, group: &Group, destination: Option<IpAddr>) -> FibEntry {
+    fn describe_group(&self, host: &Host, group: &NextHopGroup, destination: Option<IpAddr>) -> FibEntry {
         let next_hop = |gateway: &Gateway| NextHop {
             address: gateway.address,
             interface: host
@@ -91,12 +98,12 @@ impl Fib {
                 .map(mac_text),
         };
         let action = match group.action {
-            ACTION_LOCAL => Action::Local,
-            ACTION_KERNEL => Action::Kernel,
-            ACTION_BLACKHOLE => Action::Blackhole,
-            ACTION_UNREACHABLE => Action::Unreachable,
-            ACTION_LINK_DOWN => Action::LinkDown,
-            _ => Action::Forward,
+            Action::LOCAL => api::Action::Local,
+            Action::KERNEL => api::Action::Kernel,
+            Action::BLACKHOLE => api::Action::Blackhole,
+            Action::UNREACHABLE => api::Action::Unreachable,
+            Action::LINK_DOWN => api::Action::LinkDown,
+            _ => api::Action::Forward,
         };
         FibEntry {
             next_hops: group.active.iter().map(next_hop).collect(),

@@ -10,16 +10,18 @@ use peregrine_ebpf::Memory;
 use peregrine_ebpf::layout::{self, *};
 
 use super::adjacency::{self, Address};
-use super::interfaces::Interface;
+use super::net_interface::NetInterface;
+use crate::compat::ReleasedInterfaces;
 use crate::packet::{ETHERNET_BYTES, TAG_BYTES, TYPE_VLAN, u16_at};
 
 /// A consistent view of the routes and groups. Its memory is not reused while it is held, so hold it briefly.
 pub struct Generation {
     pub(super) memory: Arc<Memory>,
     pub(super) root: [u32; ROOT_WORDS as usize],
-    pub(crate) interfaces: Arc<Vec<Option<Interface>>>,
+    pub(crate) interfaces: Arc<Vec<Option<NetInterface>>>,
     /// For ICMP out of an interface that has no address of the family.
     pub(crate) host_address: PerFamily<Option<IpAddr>>,
+    pub(crate) released: ReleasedInterfaces,
 }
 
 /// One step of the hash that the XDP program uses too.
@@ -27,17 +29,6 @@ pub struct Generation {
 pub(crate) fn mix(hash: u64, word: u64) -> u64 {
     let hash = (hash ^ word).wrapping_mul(HASH_MULTIPLIER);
     hash ^ hash >> 32
-}
-
-#[inline(always)]
-pub(crate) fn kind_of(action: u32) -> u32 {
-    action & !ACTION_ARGUMENT
-}
-
-/// The interface in an adjacency's link word.
-#[inline(always)]
-pub(crate) fn interface_of(link: u64) -> u16 {
-    (link >> 48) as u16 % MAX_INTERFACES as u16
 }
 
 /// Where an IPv4 address, as it lies in memory, is in [`State::local_filter`].
@@ -53,30 +44,34 @@ pub(crate) fn may_be_local(state: &State, address: [u8; 4]) -> bool {
 }
 
 impl Generation {
-    /// The number of the port with this interface index.
-    pub fn port(&self, ifindex: u32) -> Option<usize> {
-        self.interface_by_index(ifindex).map(|(number, _)| number.into()).filter(|&number| number < MAX_PORTS)
+    /// The port with this interface index.
+    pub fn port_id(&self, ifindex: u32) -> Option<PortId> {
+        self.interface_by_index(ifindex)?.0.as_port()
     }
 
-    /// The port or sub-interface with this number.
-    pub fn interface(&self, number: usize) -> Option<&Interface> {
-        self.interfaces.get(number)?.as_ref()
+    pub(crate) fn interface_by_id(&self, id: InterfaceId) -> Option<&NetInterface> {
+        self.interfaces.get(id.index())?.as_ref()
     }
 
-    pub(crate) fn interfaces(&self) -> impl Iterator<Item = (u16, &Interface)> {
-        (0..).zip(self.interfaces.iter()).filter_map(|(number, interface)| Some((number, interface.as_ref()?)))
-    }
-
-    pub(crate) fn interface_by_index(&self, ifindex: u32) -> Option<(u16, &Interface)> {
+    pub(crate) fn interface_by_index(&self, ifindex: u32) -> Option<(InterfaceId, &NetInterface)> {
         self.interfaces().find(|(_, interface)| interface.index == ifindex)
     }
 
+    pub(crate) fn interfaces(&self) -> impl Iterator<Item = (InterfaceId, &NetInterface)> {
+        let slots = self.interfaces.iter().enumerate();
+        slots.filter_map(|(number, interface)| Some((InterfaceId::new(number), interface.as_ref()?)))
+    }
+
+    pub(crate) fn ports(&self) -> impl Iterator<Item = (PortId, &NetInterface)> {
+        self.interfaces().map_while(|(id, interface)| Some((id.as_port()?, interface)))
+    }
+
     /// The sub-interface that a frame's tag names, or else the port.
-    pub(crate) fn arrival_interface(&self, port: usize, frame: &[u8]) -> u16 {
+    pub(crate) fn arrival_interface(&self, port: PortId, frame: &[u8]) -> InterfaceId {
         let tagged = frame.len() >= ETHERNET_BYTES + TAG_BYTES && u16_at(frame, 12) == TYPE_VLAN;
         let sub_interface =
-            tagged.then(|| self.state().vlans[port][usize::from(u16_at(frame, 14)) % VLAN_IDS].load(Relaxed));
-        sub_interface.filter(|&number| number != 0).unwrap_or(port as u16)
+            tagged.then(|| self.state().vlans[port.index()][usize::from(u16_at(frame, 14)) % VLAN_IDS].load(Relaxed));
+        sub_interface.filter(|&number| number != 0).map_or(port.into(), |number| InterfaceId::new(number.into()))
     }
 
     #[inline(always)]
@@ -86,8 +81,8 @@ impl Generation {
 
     /// What the XDP program knows of an interface.
     #[inline(always)]
-    pub(crate) fn record(&self, interface: u16) -> &layout::Interface {
-        &self.state().interfaces[usize::from(interface) % MAX_INTERFACES]
+    pub(crate) fn record(&self, interface: InterfaceId) -> &layout::Interface {
+        &self.state().interfaces[interface.index()]
     }
 
     #[inline(always)]
@@ -111,58 +106,57 @@ impl Generation {
             [..self.root[ROOT_GROUP_COUNT as usize] as usize]
     }
 
-    /// The action word of a group that a lookup gave.
+    /// The action of a group that a lookup gave.
     #[inline(always)]
-    pub(crate) fn action(&self, group: u32) -> u32 {
-        self.word(self.root[ROOT_GROUPS as usize] + group)
+    pub(crate) fn action(&self, group: u32) -> Action {
+        Action::from_bits(self.word(self.root[ROOT_GROUPS as usize] + group))
     }
 
     /// The action for one address.
-    pub(crate) fn route(&self, address: IpAddr) -> u32 {
+    pub(crate) fn route(&self, address: IpAddr) -> Action {
         self.action(self.lookup(address))
     }
 
-    /// The highest hash and the action of each member of a multipath action.
+    /// The highest hash and the action of each member of the multipath list at offset `list`.
     #[inline]
-    pub(super) fn members(&self, action: u32) -> impl Iterator<Item = (u32, u32)> {
-        let list = action & ACTION_ARGUMENT;
-        (0..self.word(list)).map(move |member| (self.word(list + 1 + 2 * member), self.word(list + 2 + 2 * member)))
+    pub(super) fn members(&self, list: u32) -> impl Iterator<Item = (u32, Action)> {
+        let member = move |at: u32| (self.word(list + 1 + 2 * at), Action::from_bits(self.word(list + 2 + 2 * at)));
+        (0..self.word(list)).map(member)
     }
 
-    /// The action of the member that takes a flow (the hash-threshold method of RFC 2992).
+    /// The action of the member of a multipath list that takes a flow (the hash-threshold method of RFC 2992).
     #[inline]
-    pub(crate) fn choose_member(&self, action: u32, hash: u32) -> u32 {
+    pub(crate) fn choose_member(&self, list: u32, hash: u32) -> Action {
         // Counted rather than searched for, since no branch predictor can guess a hash.
-        let below = self.members(action).filter(|&(highest, _)| highest < hash).count() as u32;
-        self.word((action & ACTION_ARGUMENT) + 2 + 2 * below)
+        let below = self.members(list).filter(|&(highest, _)| highest < hash).count() as u32;
+        Action::from_bits(self.word(list + 2 + 2 * below))
     }
 
     /// Whether any of an action's next hops is on an interface.
-    pub(crate) fn leaves_by(&self, action: u32, interface: u16) -> bool {
-        match kind_of(action) {
-            ACTION_ADJACENCY => interface_of(self.link(action as u16)) == interface,
-            ACTION_MULTIPATH => self.members(action).any(|(_, member)| self.leaves_by(member, interface)),
-            _ => action == ACTION_ON_LINK | u32::from(interface),
+    pub(crate) fn leaves_by(&self, action: Action, interface: InterfaceId) -> bool {
+        match (action.adjacency(), action.multipath_list()) {
+            (Some(gateway), _) => self.link(gateway).interface() == interface,
+            (_, Some(list)) => self.members(list).any(|(_, member)| self.leaves_by(member, interface)),
+            _ => action == Action::on_link(interface),
         }
     }
 
-    /// An adjacency's link word.
     #[inline(always)]
-    pub(crate) fn link(&self, adjacency: u16) -> u64 {
-        self.state().adjacencies[usize::from(adjacency)].link.load(Relaxed)
+    pub(crate) fn link(&self, adjacency: AdjacencyId) -> LinkWord {
+        self.state().adjacencies[adjacency.index()].load_link()
     }
 
-    /// An adjacency's address.
-    pub(crate) fn neighbor_address(&self, adjacency: u16) -> Option<IpAddr> {
-        Address::of(&self.state().adjacencies[usize::from(adjacency)]).map(Address::to_ip)
+    pub(crate) fn neighbor_address(&self, adjacency: AdjacencyId) -> Option<IpAddr> {
+        Address::of(&self.state().adjacencies[adjacency.index()]).map(Address::to_ip)
     }
 
     /// The adjacency of a destination on a connected network, which is marked as used.
-    pub(crate) fn find_neighbor(&self, interface: u16, address: IpAddr) -> Option<u16> {
+    pub(crate) fn find_neighbor(&self, interface: InterfaceId, address: IpAddr) -> Option<AdjacencyId> {
         let (state, address) = (self.state(), Address::from(address));
-        adjacency::bucket(state, interface, address).iter().map(|way| way.load(Acquire)).find(|&number| {
-            let record = &state.adjacencies[usize::from(number)];
-            let found = Address::of(record) == Some(address) && interface_of(record.link.load(Relaxed)) == interface;
+        let ways = adjacency::bucket(state, interface, address).iter();
+        ways.map(|way| AdjacencyId::new(way.load(Acquire).into())).find(|id| {
+            let record = &state.adjacencies[id.index()];
+            let found = Address::of(record) == Some(address) && record.load_link().interface() == interface;
             if found && record.used.load(Relaxed) == 0 {
                 record.used.store(1, Relaxed);
             }

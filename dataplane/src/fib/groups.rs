@@ -1,4 +1,4 @@
-//! Next-hop groups: the level between prefixes and adjacencies.
+//! Egress-hop groups: the level between prefixes and adjacencies.
 //!
 //! A group's definition and the state of the links give its action word. When a link goes down, the words of the
 //! groups that use it are worked out again and published at once, however many prefixes point at them.
@@ -33,13 +33,13 @@ pub enum Name {
     Host(Definition),
 }
 
-pub struct Group {
+pub struct NextHopGroup {
     pub definition: Definition,
     pub learned: bool,
     /// Learned on an earlier connection.
     pub stale: bool,
     pub routes: u32,
-    pub action: u32,
+    pub action: Action,
     /// The gateways that carry traffic.
     pub active: Vec<Gateway>,
     pub on_backup: bool,
@@ -49,10 +49,10 @@ pub struct Group {
     pub note: Option<Block>,
 }
 
-impl Group {
-    pub fn new(definition: Definition, learned: bool) -> Group {
-        let (active, held, action) = (Vec::new(), Vec::new(), ACTION_NO_ROUTE);
-        Group {
+impl NextHopGroup {
+    pub fn new(definition: Definition, learned: bool) -> NextHopGroup {
+        let (active, held, action) = (Vec::new(), Vec::new(), Action::NO_ROUTE);
+        NextHopGroup {
             definition,
             learned,
             stale: false,
@@ -87,7 +87,7 @@ struct Share {
 #[derive(Default)]
 pub struct Groups {
     /// By number. Number 0 means no route and stays empty.
-    slots: Vec<Option<Group>>,
+    slots: Vec<Option<NextHopGroup>>,
     /// The action words and the offsets of the notes, as the next generation will have them.
     actions: Vec<u32>,
     notes: Vec<u32>,
@@ -98,9 +98,9 @@ pub struct Groups {
     /// What the present connection's groups take, and what those of all connections do.
     fresh: Share,
     learned: Share,
-    /// Those whose action must be worked out again.
+    /// Groups whose action must be worked out again.
     dirty: Vec<u16>,
-    /// Those that may have neither a name nor a route.
+    /// Groups that may have neither a name nor a route.
     doubtful: Vec<u16>,
     /// Whether the tables differ from those of the published generation.
     pub changed: bool,
@@ -108,7 +108,7 @@ pub struct Groups {
 
 impl Groups {
     /// Takes over groups that have no names, since ids last for one connection. `slots` is not empty.
-    pub fn new(slots: Vec<Option<Group>>) -> Groups {
+    pub fn new(slots: Vec<Option<NextHopGroup>>) -> Groups {
         let (used, free): (Vec<u16>, Vec<u16>) = (1..slots.len())
             .rev()
             .map(|number| number as u16)
@@ -130,11 +130,11 @@ impl Groups {
         }
     }
 
-    pub fn get(&self, number: u16) -> Option<&Group> {
+    pub fn get(&self, number: u16) -> Option<&NextHopGroup> {
         self.slots.get(usize::from(number))?.as_ref()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (u16, &Group)> {
+    pub fn iter(&self) -> impl Iterator<Item = (u16, &NextHopGroup)> {
         self.slots.iter().enumerate().filter_map(|(number, group)| Some((number as u16, group.as_ref()?)))
     }
 
@@ -193,7 +193,7 @@ impl Groups {
             self.notes.push(0);
             Some(number)
         })?;
-        self.slots[usize::from(number)] = Some(Group { named: true, ..Group::new(definition, learned) });
+        self.slots[usize::from(number)] = Some(NextHopGroup { named: true, ..NextHopGroup::new(definition, learned) });
         self.names.insert(name, number);
         self.count += 1;
         if learned {
@@ -213,7 +213,7 @@ impl Groups {
     }
 
     /// Forgets the names that `doomed` picks.
-    pub fn forget_all(&mut self, doomed: impl Fn(&Name, &Group) -> bool) {
+    pub fn forget_all(&mut self, doomed: impl Fn(&Name, &NextHopGroup) -> bool) {
         let picked =
             self.names.iter().filter(|&(name, &number)| self.get(number).is_some_and(|group| doomed(name, group)));
         for name in picked.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
@@ -230,7 +230,7 @@ impl Groups {
 
     /// Notes that links came, went or changed state.
     pub fn links_changed(&mut self, indexes: &[u32]) {
-        let uses = |group: &Group| {
+        let uses = |group: &NextHopGroup| {
             group.definition.sets().into_iter().flatten().any(|gateway| indexes.contains(&gateway.interface))
         };
         let affected: Vec<u16> = self.iter().filter(|(_, group)| uses(group)).map(|(number, _)| number).collect();
@@ -285,7 +285,7 @@ impl Groups {
                 };
                 group.note = Some(note);
                 around.evaluate(group)?;
-                self.actions[usize::from(number)] = group.action;
+                self.actions[usize::from(number)] = group.action.bits();
                 self.notes[usize::from(number)] = note.offset;
                 self.changed = true;
             }
@@ -301,7 +301,7 @@ impl Groups {
 }
 
 impl Surroundings<'_> {
-    fn evaluate(&mut self, group: &mut Group) -> Result<(), OutOfMemory> {
+    fn evaluate(&mut self, group: &mut NextHopGroup) -> Result<(), OutOfMemory> {
         // Backup gateways get adjacencies too, so that they are resolved before they are needed.
         let mut held = Vec::new();
         let [primary, backup] = group.definition.sets().map(|set| self.usable(set, &mut held));
@@ -315,13 +315,13 @@ impl Surroundings<'_> {
         group.held.drain(..group.held.len() - held.len()).for_each(|key| self.adjacencies.release(key));
         group.action = match group.definition {
             Definition::Gateways(_) => match list {
-                Some(list) => ACTION_MULTIPATH | list.offset,
-                None => members.first().map_or(ACTION_LINK_DOWN, |&(_, action)| action),
+                Some(list) => Action::multipath(list.offset),
+                None => members.first().map_or(Action::LINK_DOWN, |&(_, action)| action),
             },
-            Definition::Local => ACTION_LOCAL,
-            Definition::Kernel => ACTION_KERNEL,
-            Definition::Blackhole => ACTION_BLACKHOLE,
-            Definition::Unreachable => ACTION_UNREACHABLE,
+            Definition::Local => Action::LOCAL,
+            Definition::Kernel => Action::KERNEL,
+            Definition::Blackhole => Action::BLACKHOLE,
+            Definition::Unreachable => Action::UNREACHABLE,
         };
         group.active = members.into_iter().map(|(gateway, _)| gateway).collect();
         Ok(())
@@ -329,21 +329,21 @@ impl Surroundings<'_> {
 
     /// The gateways of a set that can take traffic, with their actions. The kernel gets the traffic only if no
     /// port can.
-    fn usable(&mut self, set: &[Gateway], held: &mut Vec<Key>) -> Vec<(Gateway, u32)> {
+    fn usable(&mut self, set: &[Gateway], held: &mut Vec<Key>) -> Vec<(Gateway, Action)> {
         let mut members = Vec::new();
         for gateway in set {
             let Some((number, interface)) = self.interfaces.find(gateway.interface).filter(|(_, it)| it.routed) else {
                 continue;
             };
             let action = match gateway.address {
-                None => ACTION_ON_LINK | u32::from(number),
+                None => Action::on_link(number),
                 Some(address) => {
                     let Some(adjacency) = self.adjacencies.hold(self.store.memory.state(), (number, address)) else {
                         tracing::error!("gateway {address} is not used: all {MAX_ADJACENCIES} adjacencies are taken");
                         continue;
                     };
                     held.push((number, address));
-                    ACTION_ADJACENCY | u32::from(adjacency)
+                    Action::via(adjacency)
                 }
             };
             if interface.up {
@@ -352,20 +352,20 @@ impl Surroundings<'_> {
         }
         if members.is_empty() {
             let elsewhere = set.iter().find(|gateway| self.other_links.contains(&gateway.interface));
-            members.extend(elsewhere.map(|gateway| (*gateway, ACTION_KERNEL)));
+            members.extend(elsewhere.map(|gateway| (*gateway, Action::KERNEL)));
         }
         members
     }
 }
 
 /// A multipath list, in which each member's share of the hashes is its share of the weight.
-fn thresholds(members: &[(Gateway, u32)]) -> Vec<u32> {
+fn thresholds(members: &[(Gateway, Action)]) -> Vec<u32> {
     let weight = |gateway: &Gateway| u64::from(gateway.weight.max(1));
     let total: u64 = members.iter().map(|(gateway, _)| weight(gateway)).sum();
     let (mut words, mut so_far) = (vec![members.len() as u32], 0);
     for (gateway, action) in members {
         so_far += weight(gateway);
-        words.extend([((so_far << 32) / total - 1) as u32, *action]);
+        words.extend([((so_far << 32) / total - 1) as u32, action.bits()]);
     }
     words
 }

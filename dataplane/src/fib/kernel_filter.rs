@@ -5,7 +5,7 @@
 
 use foldhash::HashSet;
 use peregrine_common::Prefix;
-use peregrine_ebpf::layout::{ACTION_KERNEL, ACTION_LOCAL, KERNEL_FILTER_WORDS};
+use peregrine_ebpf::layout::{Action, KERNEL_FILTER_WORDS};
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct KernelFilter {
@@ -28,10 +28,10 @@ impl KernelFilter {
         filter
     }
 
-    /// Its words, unless a group that it does not know passes packets to the kernel.
+    /// The filter's words, unless a group that it does not know passes packets to the kernel.
     pub fn words_for(&self, actions: &[u32]) -> Option<&[u32]> {
         let known = |(group, action): (usize, &u32)| {
-            !matches!(*action, ACTION_LOCAL | ACTION_KERNEL) || self.groups.contains(&(group as u16))
+            !Action::from_bits(*action).passes_to_kernel() || self.groups.contains(&(group as u16))
         };
         (!self.words.is_empty() && actions.iter().enumerate().all(known)).then_some(&self.words)
     }

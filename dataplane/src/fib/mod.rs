@@ -18,6 +18,7 @@ mod host_routes;
 mod interfaces;
 mod kernel_filter;
 mod lookup;
+mod net_interface;
 mod node;
 mod pack;
 mod reclaim;
@@ -48,17 +49,18 @@ pub use self::capacity::Capacity;
 use self::definition::Definition;
 pub use self::describe::Legend;
 pub use self::generation::Generation;
-pub(crate) use self::generation::{interface_of, kind_of, may_be_local, mix};
+pub(crate) use self::generation::{may_be_local, mix};
 use self::groups::{Groups, MAX_LEARNED_GROUPS, Name};
-pub use self::interfaces::Interface;
 use self::interfaces::Interfaces;
 use self::kernel_filter::KernelFilter;
+pub use self::net_interface::{InterfaceKind, NetInterface};
 use self::node::{Rank, Record};
 use self::pack::Packing;
 use self::reclaim::Reclaimer;
 use self::store::Store;
 use self::trie::{Census, Change};
 pub use self::walk::Route;
+pub use crate::compat::Interface;
 use crate::packet::Mac;
 
 type Root = [u32; ROOT_WORDS as usize];
@@ -126,7 +128,7 @@ impl Fib {
     }
 
     /// Takes over a FIB that is forwarding, without changing it. Its control-plane routes are stale.
-    /// The first change must be [`Fib::follow_host`], since the state of the links is not known until then.
+    /// The first change must be [`Fib::sync_host`], since the state of the links is not known until then.
     pub fn adopt(memory: Arc<Memory>, capacity: Capacity) -> anyhow::Result<Fib> {
         let mut fib = Fib::around(memory, capacity)?;
         fib.read_back().context("the pinned FIB is damaged or was never finished")?;
@@ -134,10 +136,16 @@ impl Fib {
     }
 
     fn around(memory: Arc<Memory>, capacity: Capacity) -> anyhow::Result<Fib> {
-        let interfaces = Interfaces::adopt(memory.state());
-        let exists = |number: u16| interfaces.by_number.get(usize::from(number)).is_some_and(Option::is_some);
+        let interfaces = Interfaces::adopt(&memory).context("the pinned FIB has an interface of an unknown kind")?;
+        let exists = |id| interfaces.get(id).is_some();
         let (root, host_address) = (Root::default(), PerFamily::default());
-        let nothing = Generation { memory: memory.clone(), root, interfaces: Arc::default(), host_address };
+        let nothing = Generation {
+            memory: memory.clone(),
+            root,
+            interfaces: Arc::default(),
+            host_address,
+            released: Default::default(),
+        };
         Ok(Fib {
             current: Arc::new(ArcSwap::from_pointee(nothing)),
             root_block: None,
@@ -244,22 +252,22 @@ impl Fib {
     }
 
     /// Sets the ports and sub-interfaces, and moves groups to or from their backups in the same generation.
-    pub fn set_interfaces(&mut self, interfaces: &[Interface]) -> Result<(), OutOfMemory> {
+    pub fn sync_interfaces(&mut self, interfaces: &[NetInterface]) -> Result<(), OutOfMemory> {
         self.note_interfaces(interfaces);
         self.commit(&mut Changes::default())
     }
 
-    /// [`Fib::set_interfaces`] and then [`Fib::set_host_routes`]. Failover does not wait for the second.
-    pub fn follow_host(&mut self, interfaces: &[Interface], host: &Host) -> Result<(), OutOfMemory> {
+    /// [`Fib::sync_interfaces`] and then [`Fib::set_host_routes`]. Failover does not wait for the second.
+    pub fn sync_host(&mut self, interfaces: &[NetInterface], host: &Host) -> Result<(), OutOfMemory> {
         self.note_interfaces(interfaces);
         self.note_other_links(host);
         self.commit(&mut Changes::default())?;
         self.set_host_routes(host)
     }
 
-    fn note_interfaces(&mut self, interfaces: &[Interface]) {
+    fn note_interfaces(&mut self, interfaces: &[NetInterface]) {
         let state = self.store.memory.state();
-        let update = self.interfaces.update(state, interfaces, &mut self.store.retiring);
+        let update = self.interfaces.update(&self.store.memory, interfaces, &mut self.store.retiring);
         self.groups.links_changed(&update.affected);
         if !update.removed.is_empty() {
             let orphans: Vec<_> = self.adjacencies.keys().filter(|(key, _)| update.removed.contains(&key.0)).collect();
@@ -286,9 +294,9 @@ impl Fib {
 
     /// The interface index and address of each adjacency, and whether a group names it.
     pub(crate) fn adjacencies(&self) -> impl Iterator<Item = ((u32, IpAddr), bool)> {
-        self.adjacencies.keys().filter_map(|((number, address), gateway)| {
-            Some(((self.interfaces.by_number.get(usize::from(number))?.as_ref()?.index, address), gateway))
-        })
+        self.adjacencies
+            .keys()
+            .filter_map(|((number, address), gateway)| Some(((self.interfaces.get(number)?.index, address), gateway)))
     }
 
     /// Whether the set of gateways changed since the last call.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use peregrine_ebpf::layout::{AdjacencyId, InterfaceId};
 use peregrine_ebpf::{Memory, Regions};
 
 use super::arena::{Arena, Block, OutOfMemory};
@@ -19,8 +20,8 @@ pub enum Region {
 #[derive(Clone, Copy, Debug)]
 pub enum Retired {
     Block(Region, Block),
-    Adjacency(u16),
-    Interface(u16),
+    Adjacency(AdjacencyId),
+    Interface(InterfaceId),
 }
 
 /// Where a node should go.

@@ -19,7 +19,7 @@ use peregrine_common::api::dataplane::NeighborState as State;
 
 use self::wire::Claim;
 use crate::packet::Mac;
-use crate::pipeline::Reason;
+use crate::pipeline::{DropReason, InterfaceId};
 use crate::rate::RateLimit;
 
 const RETRANSMIT: Duration = Duration::from_secs(1);
@@ -43,8 +43,8 @@ pub type Key = (u32, IpAddr);
 #[derive(Debug, PartialEq, Eq)]
 pub struct Held {
     pub frame: Vec<u8>,
-    /// As in [`crate::pipeline::Outgoing`].
-    pub arrived_on: Option<u16>,
+    /// As in [`crate::pipeline::OutboxFrame`].
+    pub arrived_on: Option<InterfaceId>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -54,7 +54,7 @@ pub enum Action {
     /// Put its MAC in the FIB, or take it out.
     Publish(Key, Option<Mac>),
     Send(Key, Mac, Held),
-    Drop(Reason, Held),
+    Drop(DropReason, Held),
 }
 
 #[derive(Debug)]
@@ -126,7 +126,7 @@ impl Entry {
         }
     }
 
-    fn fail(&mut self, key: Key, reason: Reason, output: &mut Output) {
+    fn fail(&mut self, key: Key, reason: DropReason, output: &mut Output) {
         if self.mac.take().is_some() {
             output.actions.push_back(Action::Publish(key, None));
         }
@@ -164,7 +164,7 @@ impl Neighbors {
     /// Sends a frame once its neighbour is known.
     pub fn hold(&mut self, key: Key, held: Held, now: Instant) {
         if !self.table.contains_key(&key) && !self.admit(key, now) {
-            return self.output.actions.push_back(Action::Drop(Reason::HoldFull, held));
+            return self.output.actions.push_back(Action::Drop(DropReason::HoldFull, held));
         }
         let output = &mut self.output;
         let mut entry = self.table.entry(key).or_insert_with(|| Entry::new(State::Failed, now));
@@ -177,7 +177,7 @@ impl Neighbors {
         }
         let room = if entry.gateway { MAX_HELD_BYTES } else { MAX_HELD_BYTES / 2 };
         if entry.held.len() >= MAX_HELD_PACKETS || output.held_bytes + held.frame.len() > room {
-            return output.actions.push_back(Action::Drop(Reason::HoldFull, held));
+            return output.actions.push_back(Action::Drop(DropReason::HoldFull, held));
         }
         output.held_bytes += held.frame.len();
         entry.held.push(held);
@@ -194,7 +194,7 @@ impl Neighbors {
             if let Some((_, mut entry)) =
                 self.table.remove_if(&oldest, |_, entry| entry.state == State::Incomplete && entry.is_host())
             {
-                entry.fail(oldest, Reason::HoldFull, &mut self.output);
+                entry.fail(oldest, DropReason::HoldFull, &mut self.output);
                 self.hosts -= 1;
             }
         }
@@ -256,7 +256,7 @@ impl Neighbors {
         self.retain(|key, entry, output| {
             let removed = entry.state == State::Static && !permanent.contains_key(&key);
             if removed {
-                entry.fail(key, Reason::NeighborFailed, output);
+                entry.fail(key, DropReason::NeighborFailed, output);
                 entry.enter(State::Failed, now);
             }
             !removed || entry.gateway
@@ -281,7 +281,7 @@ impl Neighbors {
         self.new_hosts.remove(&ifindex);
         self.retain(|key, entry, output| {
             if key.0 == ifindex {
-                entry.fail(key, Reason::LinkDown, output);
+                entry.fail(key, DropReason::LinkDown, output);
             }
             key.0 != ifindex
         });
@@ -304,7 +304,7 @@ impl Neighbors {
                 State::Failed => entry.solicit(key, now, output),
                 State::Incomplete | State::Probe if entry.tries < tries => entry.solicit(key, now, output),
                 State::Stale | State::Incomplete | State::Probe => {
-                    entry.fail(key, Reason::NeighborFailed, output);
+                    entry.fail(key, DropReason::NeighborFailed, output);
                     entry.enter(State::Failed, now);
                     return entry.gateway;
                 }

@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::*;
-use crate::fib::Interface;
+use crate::fib::{InterfaceKind, NetInterface};
 use crate::packet::*;
 
 const OLD: Mac = [2, 0, 0, 0, 0, 1];
@@ -14,7 +14,7 @@ fn key(number: u128) -> Key {
 }
 
 fn packet() -> Held {
-    Held { frame: vec![0; 100], arrived_on: Some(0) }
+    Held { frame: vec![0; 100], arrived_on: Some(InterfaceId::new(0)) }
 }
 
 struct Cache {
@@ -81,7 +81,10 @@ fn a_host_that_ignores_three_questions_fails_its_packets_and_is_forgotten() {
     let mut cache = Cache::new();
     cache.hold(key(1));
     let ask = || Action::Solicit(key(1), None);
-    assert_eq!(cache.wait(10, false), [(1, ask()), (2, ask()), (3, Action::Drop(Reason::NeighborFailed, packet()))]);
+    assert_eq!(
+        cache.wait(10, false),
+        [(1, ask()), (2, ask()), (3, Action::Drop(DropReason::NeighborFailed, packet()))]
+    );
     assert_eq!(cache.state(key(1)), None);
 }
 
@@ -156,12 +159,16 @@ fn a_scan_and_a_flood_of_strangers_stay_within_the_limits_and_starve_no_neighbou
 fn the_queue_for_one_neighbour_is_bounded() {
     let mut cache = Cache::new();
     (0..MAX_HELD_PACKETS).for_each(|_| drop(cache.hold(key(1))));
-    assert_eq!(cache.hold(key(1)), [Action::Drop(Reason::HoldFull, packet())]);
+    assert_eq!(cache.hold(key(1)), [Action::Drop(DropReason::HoldFull, packet())]);
 }
 
-fn interface(mac: Mac, addresses: [&str; 2]) -> Interface {
+fn interface(mac: Mac, addresses: [&str; 2]) -> NetInterface {
     let addresses = addresses.map(|text| text.parse::<ipnet::IpNet>().unwrap().into()).to_vec();
-    Interface { addresses, vlan: Some((1, 100)), ..Interface::port(2, "eth0.100", mac, 1500) }
+    NetInterface {
+        addresses,
+        kind: InterfaceKind::Vlan { port: 1, id: 100 },
+        ..NetInterface::port(2, "eth0.100", mac, 1500)
+    }
 }
 
 #[test]

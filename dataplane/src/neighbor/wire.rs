@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use peregrine_common::Family;
 
-use crate::fib::Interface;
+use crate::fib::NetInterface;
 use crate::packet::*;
 
 /// Ethernet and IPv4, with their address lengths.
@@ -32,7 +32,7 @@ pub struct Claim {
 }
 
 /// `None` if the frame is not valid, or says nothing of use.
-pub fn parse(frame: &[u8], interface: &Interface) -> Option<Claim> {
+pub fn parse(frame: &[u8], interface: &NetInterface) -> Option<Claim> {
     let is_own = |address: IpAddr| interface.addresses.iter().any(|own| own.address == address);
     let to_us = frame.starts_with(&interface.mac);
     let (mut claim, asked_for) = match payload(frame)? {
@@ -86,7 +86,7 @@ fn parse_discovery(packet: &[u8]) -> Option<(Claim, Option<IpAddr>)> {
 }
 
 /// A frame that asks for `target`: everyone, or only the MAC that it had.
-pub fn solicitation(interface: &Interface, target: IpAddr, known: Option<Mac>) -> Vec<u8> {
+pub fn solicitation(interface: &NetInterface, target: IpAddr, known: Option<Mac>) -> Vec<u8> {
     let candidates = interface.addresses.iter().filter(|own| Family::of(own.address) == Family::of(target));
     let source = candidates
         .min_by_key(|own| (!own.network.contains(target), !is_link_local(own.address)))

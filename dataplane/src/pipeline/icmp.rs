@@ -7,8 +7,8 @@ use peregrine_common::{Family, Prefix};
 use peregrine_ebpf::layout::*;
 
 use super::forward::{Forwarder, Hop};
-use super::{Verdict, ipv4, ipv6};
-use crate::fib::{Generation, interface_of, kind_of, mix};
+use super::{Outcome, ipv4, ipv6};
+use crate::fib::{Generation, mix};
 use crate::packet::*;
 use crate::rate::RateLimit;
 
@@ -31,15 +31,15 @@ impl Reporter {
 }
 
 /// The type and code that report a drop, if it is reported.
-fn message(family: Family, reason: Reason) -> Option<[u8; 2]> {
+fn message(family: Family, reason: DropReason) -> Option<[u8; 2]> {
     let (ipv4, ipv6) = match reason {
-        Reason::NoRoute | Reason::LinkDown => ([3, 0], [1, 0]),
-        Reason::Unreachable => ([3, 1], [1, 0]),
-        Reason::NeighborFailed => ([3, 1], [1, 3]),
-        Reason::TooBig => ([3, 4], [2, 0]),
-        Reason::TtlExpired => ([11, 0], [3, 0]),
-        Reason::BadOption => return Some([12, 0]),
-        Reason::BeyondScope => return Some([1, 2]),
+        DropReason::NoRoute | DropReason::LinkDown => ([3, 0], [1, 0]),
+        DropReason::Unreachable => ([3, 1], [1, 0]),
+        DropReason::NeighborFailed => ([3, 1], [1, 3]),
+        DropReason::TooBig => ([3, 4], [2, 0]),
+        DropReason::TtlExpired => ([11, 0], [3, 0]),
+        DropReason::BadOption => return Some([12, 0]),
+        DropReason::BeyondScope => return Some([1, 2]),
         _ => return None,
     };
     Some(if family == Family::Ipv4 { ipv4 } else { ipv6 })
@@ -65,7 +65,7 @@ fn deserves_error(family: Family, packet: &[u8]) -> bool {
 pub fn own_address(generation: &Generation, hop: Hop, destination: IpAddr) -> IpAddr {
     let family = Family::of(destination);
     let neighbor = generation.neighbor_address(hop.adjacency).unwrap_or(destination);
-    let interface = generation.interface(interface_of(hop.link).into());
+    let interface = generation.interface_by_id(hop.link.interface());
     let candidates = interface.into_iter().flat_map(|interface| &interface.addresses);
     let best = candidates
         .filter(|own| Family::of(own.address) == family && is_link_local(own.address) == is_link_local(destination))
@@ -77,34 +77,47 @@ pub fn own_address(generation: &Generation, hop: Hop, destination: IpAddr) -> Ip
 impl Forwarder<'_> {
     /// Drops a packet whose header is sound, and tells its source why. `detail` is the MTU, or the byte at fault.
     #[cold]
-    pub fn refuse(&mut self, family: Family, packet: &[u8], arrived_on: u16, reason: Reason, detail: u32) -> Verdict {
+    pub fn refuse(
+        &mut self,
+        family: Family,
+        packet: &[u8],
+        arrived_on: InterfaceId,
+        reason: DropReason,
+        detail: u32,
+    ) -> Outcome {
         self.report(family, packet, arrived_on, reason, detail);
-        Verdict::Drop(reason)
+        Outcome::Drop(reason)
     }
 
-    fn report(&mut self, family: Family, packet: &[u8], arrived_on: u16, reason: Reason, detail: u32) -> Option<()> {
+    fn report(
+        &mut self,
+        family: Family,
+        packet: &[u8],
+        arrived_on: InterfaceId,
+        reason: DropReason,
+        detail: u32,
+    ) -> Option<()> {
         let [kind, code] = message(family, reason).filter(|_| deserves_error(family, packet))?;
         let to = addresses(family, packet).0;
-        let mut action =
-            if is_link_local(to) { ACTION_ON_LINK | u32::from(arrived_on) } else { self.generation.route(to) };
-        if kind_of(action) == ACTION_MULTIPATH {
+        let mut action = if is_link_local(to) { Action::on_link(arrived_on) } else { self.generation.route(to) };
+        if let Some(list) = action.multipath_list() {
             let bits = Prefix::host(to).bits();
-            action = self.generation.choose_member(action, mix(mix(0, bits as u64), (bits >> 64) as u64) as u32);
+            action = self.generation.choose_member(list, mix(mix(0, bits as u64), (bits >> 64) as u64) as u32);
         }
-        let limit = if reason == Reason::TooBig { &mut self.reporter.too_big } else { &mut self.reporter.others };
-        (action < ACTION_LOCAL && limit.allows(self.now)).then_some(())?;
+        let limit = if reason == DropReason::TooBig { &mut self.reporter.too_big } else { &mut self.reporter.others };
+        (action.forwards() && limit.allows(self.now)).then_some(())?;
 
         let hop = self.hop(action, to);
         let from = Some(own_address(self.generation, hop, to)).filter(|from| !from.is_unspecified())?;
-        let out = self.generation.record(interface_of(hop.link));
+        let out = self.generation.record(hop.link.interface());
         let (longest, headers) = if family == Family::Ipv4 { (576, IPV4_BYTES + 8) } else { (1280, IPV6_BYTES + 8) };
         let quoted = &packet[..packet.len().min(longest.min(out.mtu.load(Relaxed) as usize).checked_sub(headers)?)];
-        let [a, b, c, d] = if reason == Reason::BadOption { detail << 24 } else { detail }.to_be_bytes();
+        let [a, b, c, d] = if reason == DropReason::BadOption { detail << 24 } else { detail }.to_be_bytes();
         let icmp = [kind, code, 0, 0, a, b, c, d];
         self.reporter.next_id = self.reporter.next_id.wrapping_add(1);
         let id = self.reporter.next_id;
-        self.outbox.push(self.next(hop, to), None, |frame| {
-            push_ethernet(frame, hop.link, out.identity.load(Relaxed), ethertype(family));
+        self.outbox.push(self.egress(hop, to), None, |frame| {
+            push_ethernet(frame, hop.link.mac(), out.load_identity(), ethertype(family));
             match (from, to) {
                 (IpAddr::V6(from), IpAddr::V6(to)) => push_icmpv6(frame, from, to, HOP_LIMIT, &[&icmp, quoted]),
                 (IpAddr::V4(from), IpAddr::V4(to)) => {

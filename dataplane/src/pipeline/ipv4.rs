@@ -3,8 +3,8 @@
 use peregrine_common::Family;
 use peregrine_ebpf::layout::State;
 
-use super::Reason;
-use super::forward::{Header, Version};
+use super::DropReason;
+use super::version::{Header, Version};
 use crate::fib::{Generation, may_be_local, mix};
 use crate::packet::*;
 
@@ -62,39 +62,39 @@ impl Version for Ipv4 {
 
     /// RFC 1812 section 5.2.2.
     #[inline(always)]
-    fn check(header: &Header, available: usize) -> Result<usize, Reason> {
+    fn check(header: &Header, available: usize) -> Result<usize, DropReason> {
         let (mut total, mut header_length) = (sum(&header[..IPV4_BYTES]), IPV4_BYTES);
         if header[0] != 0x45 {
             header_length = header_bytes(header);
             if header[0] >> 4 != 4 || !(IPV4_BYTES..=available).contains(&header_length) {
-                return Err(Reason::Malformed);
+                return Err(DropReason::Malformed);
             }
             total += sum(&header[IPV4_BYTES..header_length]);
         }
         let length = usize::from(u16_at(header, 2));
         if fold(total) != 0xffff {
-            Err(Reason::BadChecksum)
+            Err(DropReason::BadChecksum)
         } else if length < header_length || length > available {
-            Err(Reason::Malformed)
+            Err(DropReason::Malformed)
         } else if is_martian(bytes_at(header, 12)) {
-            Err(Reason::MartianSource)
+            Err(DropReason::MartianSource)
         } else if is_martian(bytes_at(header, 16)) {
-            Err(Reason::MartianDestination)
+            Err(DropReason::MartianDestination)
         } else {
             Ok(length)
         }
     }
 
     #[inline(always)]
-    fn ordinary_length(state: &State, header: &Header) -> Option<usize> {
+    fn fast_path_length(state: &State, header: &Header) -> Option<usize> {
         let length = usize::from(u16_at(header, 2));
         // A ones'-complement sum is a sum modulo 65,535, and this one is not zero.
-        let ordinary = header[0] == 0x45
+        let simple = header[0] == 0x45
             && length >= IPV4_BYTES
             && sum(&header[..IPV4_BYTES]).is_multiple_of(0xffff)
             && !(MAY_BE_MARTIAN[usize::from(header[12])] | MAY_BE_MARTIAN[usize::from(header[16])])
             && !may_be_local(state, bytes_at(header, 12));
-        ordinary.then_some(length)
+        simple.then_some(length)
     }
 
     #[inline(always)]

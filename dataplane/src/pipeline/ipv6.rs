@@ -3,8 +3,8 @@
 use peregrine_common::Family;
 use peregrine_ebpf::layout::State;
 
-use super::Reason;
-use super::forward::{Header, Version};
+use super::DropReason;
+use super::version::{Header, Version};
 use crate::fib::{Generation, mix};
 use crate::packet::*;
 
@@ -19,12 +19,12 @@ pub struct UpperLayer {
     pub protocol: u8,
     pub at: usize,
     /// Whether only options come before it, so that it is whole and the header's addresses are the final ones.
-    pub plain: bool,
+    pub only_options: bool,
 }
 
 /// `None` for a fragment that is not the first, and if the headers run past the end.
 pub fn upper_layer(packet: &[u8]) -> Option<UpperLayer> {
-    let mut upper = UpperLayer { protocol: packet[6], at: IPV6_BYTES, plain: true };
+    let mut upper = UpperLayer { protocol: packet[6], at: IPV6_BYTES, only_options: true };
     while matches!(upper.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING | FRAGMENT | AUTHENTICATION) {
         let header = packet.get(upper.at..upper.at + 8)?;
         upper.at += match upper.protocol {
@@ -33,7 +33,7 @@ pub fn upper_layer(packet: &[u8]) -> Option<UpperLayer> {
             AUTHENTICATION => usize::from(header[1]) * 4 + 8,
             _ => usize::from(header[1]) * 8 + 8,
         };
-        upper.plain &= matches!(upper.protocol, HOP_BY_HOP | DESTINATION_OPTIONS);
+        upper.only_options &= matches!(upper.protocol, HOP_BY_HOP | DESTINATION_OPTIONS);
         upper.protocol = header[0];
     }
     (upper.at <= packet.len()).then_some(upper)
@@ -66,28 +66,28 @@ impl Version for Ipv6 {
     }
 
     #[inline(always)]
-    fn check(header: &Header, available: usize) -> Result<usize, Reason> {
+    fn check(header: &Header, available: usize) -> Result<usize, DropReason> {
         let length = IPV6_BYTES + usize::from(u16_at(header, 4));
         // No Ethernet frame can hold a jumbogram, which is what an empty payload with options would mean.
         if header[0] >> 4 != 6 || length > available || (header[6] == HOP_BY_HOP && length < IPV6_BYTES + 8) {
-            Err(Reason::Malformed)
+            Err(DropReason::Malformed)
         } else if header[8] == 0xff || is_martian(bytes_at(header, 8)) {
-            Err(Reason::MartianSource)
+            Err(DropReason::MartianSource)
         } else if is_martian(bytes_at(header, 24)) {
-            Err(Reason::MartianDestination)
+            Err(DropReason::MartianDestination)
         } else {
             Ok(length)
         }
     }
 
     #[inline(always)]
-    fn ordinary_length(_: &State, header: &Header) -> Option<usize> {
+    fn fast_path_length(_: &State, header: &Header) -> Option<usize> {
         // Every martian, multicast and link-local address starts with a byte of 0, 0xfe or 0xff.
-        let ordinary = header[0] >> 4 == 6
+        let simple = header[0] >> 4 == 6
             && header[6] != HOP_BY_HOP
             && matches!(header[8], 1..0xfe)
             && matches!(header[24], 1..0xfe);
-        ordinary.then(|| IPV6_BYTES + usize::from(u16_at(header, 4)))
+        simple.then(|| IPV6_BYTES + usize::from(u16_at(header, 4)))
     }
 
     #[inline(always)]

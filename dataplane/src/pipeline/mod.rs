@@ -1,35 +1,40 @@
-//! The packet pipeline: a pure function from frames and a FIB generation to verdicts.
+//! The packet pipeline: a pure function from frames and a FIB generation to outcomes.
 //!
 //! A batch is sorted by family, looked up together, and then each packet is checked and rewritten in place.
 //! Whatever takes more than that (an ICMP error, fragments, a packet whose neighbour is not known) is put in
-//! the [`Outbox`]. `lane` takes the ordinary packets and `forward` takes any. The XDP program's
-//! `decide.h` mirrors the first, and tests hold all three together.
+//! the [`Outbox`]. `fast_path` takes most packets, and the general path in `forward` takes any. The XDP
+//! program has two such paths too, and a test holds all four together.
 
+mod fast_path;
 mod forward;
 mod fragment;
 mod icmp;
 mod ingress;
 mod ipv4;
 mod ipv6;
-mod lane;
 mod offload;
 mod options;
 mod outbox;
+mod rewrite;
+mod steps;
 #[cfg(test)]
 mod tests;
+mod version;
 
 use std::time::Instant;
 
 use peregrine_common::cpu::prefetch;
-pub use peregrine_ebpf::layout::Reason;
+pub use peregrine_ebpf::layout::{AdjacencyId, DropReason, InterfaceId, PortId};
 
-use self::forward::{Forwarder, Header, Version};
+use self::fast_path::FastPath;
+use self::forward::Forwarder;
 use self::icmp::Reporter;
 use self::ingress::Ingress;
 use self::ipv4::Ipv4;
 use self::ipv6::Ipv6;
-use self::lane::Lane;
-pub use self::outbox::{Next, Outbox, Outgoing};
+pub use self::outbox::{Egress, Outbox, OutboxFrame};
+use self::version::{Header, Version};
+pub use crate::compat::{Next, Outgoing, Reason, Verdict};
 use crate::fib::Generation;
 use crate::packet::{TAG_BYTES, TYPE_IPV4, TYPE_IPV6, payload};
 
@@ -73,24 +78,26 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// What became of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+#[non_exhaustive]
+pub enum Outcome {
     /// The frame has been rewritten, and leaves by this port.
-    Forward { port: u8, adjacency: u16 },
-    /// Its fragments are in the outbox.
-    Fragmented { adjacency: u16 },
-    /// It is in the outbox, to wait for a neighbour on this interface.
-    Hold { interface: u16 },
-    /// It is the kernel's.
+    Forward { port: PortId, adjacency: AdjacencyId },
+    /// The packet's fragments are in the outbox.
+    Fragmented { adjacency: AdjacencyId },
+    /// The frame is in the outbox, to wait for a neighbour on this interface.
+    Hold { interface: InterfaceId },
+    /// The frame is the kernel's.
     Host,
-    /// Any ICMP error about it is in the outbox.
-    Drop(Reason),
+    /// The frame is dropped. Any ICMP error about it is in the outbox.
+    Drop(DropReason),
 }
 
 /// One thread's pipeline.
 pub struct Pipeline {
-    ipv4: Lane<Ipv4>,
-    ipv6: Lane<Ipv6>,
+    ipv4: FastPath<Ipv4>,
+    ipv6: FastPath<Ipv6>,
     reporter: Reporter,
     outbox: Outbox,
 }
@@ -98,29 +105,29 @@ pub struct Pipeline {
 impl Pipeline {
     pub fn new(icmp_per_second: u32) -> Pipeline {
         Pipeline {
-            ipv4: Lane::new(),
-            ipv6: Lane::new(),
+            ipv4: FastPath::new(),
+            ipv6: FastPath::new(),
             reporter: Reporter::new(icmp_per_second),
             outbox: Outbox::default(),
         }
     }
 
-    /// Gives a verdict for each of the frames that came in on `port`, and replaces what the outbox holds.
-    pub fn run(
+    /// Gives an outcome for each of the frames that came in on `port`, and replaces what the outbox holds.
+    pub fn process(
         &mut self,
         generation: &Generation,
-        port: usize,
+        port: PortId,
         frames: &mut [Frame],
-        verdicts: &mut [Verdict],
+        outcomes: &mut [Outcome],
         now: Instant,
     ) {
         self.outbox.clear();
         let ingress = Ingress::new(generation, port);
         let mut forwarder = Forwarder { generation, reporter: &mut self.reporter, outbox: &mut self.outbox, now };
-        let verdicts = &mut verdicts[..frames.len()];
-        for (frames, verdicts) in frames.chunks_mut(BATCH).zip(verdicts.chunks_mut(BATCH)) {
+        let outcomes = &mut outcomes[..frames.len()];
+        for (frames, outcomes) in frames.chunks_mut(BATCH).zip(outcomes.chunks_mut(BATCH)) {
             let (mut ipv4, mut ipv6) = (0, 0);
-            for (at, verdict) in verdicts.iter_mut().enumerate() {
+            for (at, outcome) in outcomes.iter_mut().enumerate() {
                 // Another core, or the NIC, wrote these frames.
                 frames.get(at + 8).into_iter().for_each(|later| prefetch(later.buffer.as_ptr()));
                 let frame = &mut frames[at];
@@ -135,28 +142,34 @@ impl Pipeline {
                         match ethertype {
                             Some(TYPE_IPV4) => self.ipv4.push(&mut ipv4, arrival, header),
                             Some(TYPE_IPV6) => self.ipv6.push(&mut ipv6, arrival, header),
-                            _ if length < arrival.ip_at.into() => *verdict = Verdict::Drop(Reason::Malformed),
-                            _ => *verdict = Verdict::Host,
+                            _ if length < arrival.ip_at.into() => *outcome = Outcome::Drop(DropReason::Malformed),
+                            _ => *outcome = Outcome::Host,
                         }
                     },
                 );
             }
             if ipv4 > 0 {
-                self.ipv4.forward(ipv4, &mut forwarder, frames, verdicts);
+                self.ipv4.forward(ipv4, &mut forwarder, frames, outcomes);
             }
             if ipv6 > 0 {
-                self.ipv6.forward(ipv6, &mut forwarder, frames, verdicts);
+                self.ipv6.forward(ipv6, &mut forwarder, frames, outcomes);
             }
         }
     }
 
     /// Replaces what the outbox holds with the ICMP error, if any, for a held frame whose neighbour never answered.
-    pub fn report_unreachable(&mut self, generation: &Generation, interface: u16, frame: &[u8], now: Instant) {
+    pub fn report_failed_neighbor(
+        &mut self,
+        generation: &Generation,
+        interface: InterfaceId,
+        frame: &[u8],
+        now: Instant,
+    ) {
         self.outbox.clear();
         let Some((ethertype, packet)) = payload(frame) else { return };
         let family = if ethertype == TYPE_IPV4 { Ipv4::FAMILY } else { Ipv6::FAMILY };
         let mut forwarder = Forwarder { generation, reporter: &mut self.reporter, outbox: &mut self.outbox, now };
-        forwarder.refuse(family, packet, interface, Reason::NeighborFailed, 0);
+        forwarder.refuse(family, packet, interface, DropReason::NeighborFailed, 0);
     }
 
     pub fn outbox(&self) -> &Outbox {

@@ -15,7 +15,7 @@ pub fn finish_checksum(family: Family, packet: &mut [u8]) {
         Family::Ipv4 if ipv4::is_fragment(packet) => return,
         Family::Ipv4 => (packet[9], ipv4::header_bytes(packet), 12..IPV4_BYTES),
         Family::Ipv6 => match ipv6::upper_layer(packet) {
-            Some(upper) if upper.plain => (upper.protocol, upper.at, 8..IPV6_BYTES),
+            Some(upper) if upper.only_options => (upper.protocol, upper.at, 8..IPV6_BYTES),
             _ => return,
         },
     };

@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use peregrine_common::Family;
-use peregrine_ebpf::layout::ACTION_LOCAL;
+use peregrine_ebpf::layout::Action;
 
 use super::forward::Hop;
-use super::{Reason, icmp, ipv4};
+use super::{DropReason, icmp, ipv4};
 use crate::fib::Generation;
 use crate::packet::*;
 
@@ -37,8 +37,8 @@ fn next(packet: &[u8], at: &mut usize) -> Option<Result<Range<usize>, usize>> {
 }
 
 /// On a fault, the reason and for a bad option the place of the byte at fault.
-pub fn check(packet: &[u8]) -> Result<(), (Reason, u32)> {
-    let bad = |at: usize| (Reason::BadOption, at as u32);
+pub fn check(packet: &[u8]) -> Result<(), (DropReason, u32)> {
+    let bad = |at: usize| (DropReason::BadOption, at as u32);
     let (mut at, mut seen, mut source_routed) = (IPV4_BYTES, [false; 3], false);
     while let Some(option) = next(packet, &mut at) {
         let range = option.map_err(bad)?;
@@ -71,7 +71,7 @@ pub fn check(packet: &[u8]) -> Result<(), (Reason, u32)> {
             return Err(bad(start + 3));
         }
     }
-    if source_routed { Err((Reason::SourceRoute, 0)) } else { Ok(()) }
+    if source_routed { Err((DropReason::SourceRoute, 0)) } else { Ok(()) }
 }
 
 /// Adds this router to the options of a packet that passed [`check`].
@@ -92,7 +92,7 @@ pub fn record(packet: &mut [u8], generation: &Generation, hop: Hop) {
             (TIMESTAMP, true) => match option[3] & 15 {
                 TIMES_ONLY => &[time],
                 TIMES_AND_ADDRESSES => &[own.octets(), time],
-                LISTED_ADDRESSES if generation.route(bytes_at::<4>(option, free).into()) == ACTION_LOCAL => {
+                LISTED_ADDRESSES if generation.route(bytes_at::<4>(option, free).into()) == Action::LOCAL => {
                     &[bytes_at(option, free), time]
                 }
                 _ => continue,

@@ -2,38 +2,43 @@
 
 use std::net::IpAddr;
 
+use peregrine_ebpf::layout::{InterfaceId, PortId};
+
 /// Where a frame goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Next {
-    Port(u8),
+#[non_exhaustive]
+pub enum Egress {
+    Port(PortId),
     /// To a neighbour whose MAC is not known. The frame is ready but for that.
     Neighbor {
-        interface: u16,
+        interface: InterfaceId,
         address: IpAddr,
     },
 }
 
+/// A frame in the [`Outbox`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Outgoing<'a> {
+#[non_exhaustive]
+pub struct OutboxFrame<'a> {
     pub frame: &'a [u8],
-    pub next: Next,
+    pub egress: Egress,
     /// If this frame stands for a received packet in the counters, the interface that it came in on.
     /// `None` for an ICMP error, and for every fragment but the first.
-    pub arrived_on: Option<u16>,
+    pub arrived_on: Option<InterfaceId>,
 }
 
-/// Its buffers are reused, so once they have grown nothing is allocated.
+/// The frames that one run of the pipeline made. Its buffers are reused, so once they have grown nothing is allocated.
 #[derive(Default)]
 pub struct Outbox {
     bytes: Vec<u8>,
-    items: Vec<(std::ops::Range<usize>, Next, Option<u16>)>,
+    items: Vec<(std::ops::Range<usize>, Egress, Option<InterfaceId>)>,
 }
 
 impl Outbox {
-    pub fn iter(&self) -> impl Iterator<Item = Outgoing<'_>> {
-        self.items.iter().map(|(range, next, arrived_on)| Outgoing {
+    pub fn frames(&self) -> impl Iterator<Item = OutboxFrame<'_>> {
+        self.items.iter().map(|(range, egress, arrived_on)| OutboxFrame {
             frame: &self.bytes[range.clone()],
-            next: *next,
+            egress: *egress,
             arrived_on: *arrived_on,
         })
     }
@@ -45,9 +50,9 @@ impl Outbox {
     }
 
     /// Adds the frame that `build` appends.
-    pub(super) fn push(&mut self, next: Next, arrived_on: Option<u16>, build: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn push(&mut self, egress: Egress, arrived_on: Option<InterfaceId>, build: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         build(&mut self.bytes);
-        self.items.push((start..self.bytes.len(), next, arrived_on));
+        self.items.push((start..self.bytes.len(), egress, arrived_on));
     }
 }

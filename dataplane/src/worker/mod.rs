@@ -18,21 +18,22 @@ use arc_swap::ArcSwapOption;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
+use peregrine_ebpf::layout::{InterfaceId, PortId};
 use tokio::sync::mpsc;
 
 use self::pool::Pool;
 use self::run::Worker;
 pub use self::socket::SocketInfo;
+use crate::counters::{Counter, PortCounters};
 use crate::device::Queues;
 use crate::fib::Published;
 use crate::neighbor::Held;
 use crate::packet::{ETHERNET_BYTES, TAG_BYTES};
-use crate::tally::{Counter, Tally};
 use crate::trace::Tap;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PortPlan {
-    pub number: usize,
+    pub number: PortId,
     pub ifindex: u32,
     pub name: String,
     pub queues: Queues,
@@ -86,7 +87,7 @@ impl Binding {
 
 /// A frame for a neighbour whose MAC the FIB does not have.
 pub struct Unresolved {
-    pub interface: u16,
+    pub interface: InterfaceId,
     pub address: IpAddr,
     pub held: Held,
 }
@@ -121,32 +122,32 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// Starts a worker for each of `tallies`. It blocks while queues that were just closed are still busy.
-    pub fn start(plan: Plan, links: &Links, tallies: &[Arc<Tally>]) -> anyhow::Result<Workers> {
+    /// Starts a worker for each of `counters`. It blocks while queues that were just closed are still busy.
+    pub fn start(plan: Plan, links: &Links, counters: &[Arc<PortCounters>]) -> anyhow::Result<Workers> {
         let busy_poll = plan.settings.busy_poll;
         if plan.settings.zero_copy {
             // Few drivers do zero-copy with several buffers, so it is asked for only when it is needed.
             let binding = Binding { zero_copy: true, multi_buffer: plan.needs_multi_buffer(), busy_poll };
-            match Workers::bind(plan.clone(), binding, links, tallies) {
+            match Workers::bind(plan.clone(), binding, links, counters) {
                 Ok(workers) => return Ok(workers),
                 Err(error) => tracing::warn!("zero-copy was refused with an MTU of {}: {error:#}", plan.largest_mtu),
             }
         }
-        Workers::bind(plan, Binding { zero_copy: false, multi_buffer: true, busy_poll }, links, tallies)
+        Workers::bind(plan, Binding { zero_copy: false, multi_buffer: true, busy_poll }, links, counters)
     }
 
-    fn bind(plan: Plan, binding: Binding, links: &Links, tallies: &[Arc<Tally>]) -> anyhow::Result<Workers> {
+    fn bind(plan: Plan, binding: Binding, links: &Links, counters: &[Arc<PortCounters>]) -> anyhow::Result<Workers> {
         let stop =
             Arc::new(Stop { requested: AtomicBool::new(false), bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC)? });
         let mut workers = Workers { plan, binding, sockets: Vec::new(), stop, threads: Vec::new() };
-        for (index, tally) in tallies.iter().cloned().enumerate() {
+        for (index, counters) in counters.iter().cloned().enumerate() {
             let (report, reported) = std::sync::mpsc::channel();
             let counts = Arc::new(FrameCounts::default());
             let (plan, links, stop, own_counts) =
                 (workers.plan.clone(), links.clone(), workers.stop.clone(), counts.clone());
             // A worker is pinned before it allocates, so that its memory is on its own NUMA node.
             let work = move || match pin(plan.settings.cpus.get(index))
-                .and_then(|()| Worker::new(index, &plan, binding, links, tally))
+                .and_then(|()| Worker::new(index, &plan, binding, links, counters))
             {
                 Ok(worker) => {
                     let _ = report.send(Ok(worker.sockets()));

@@ -8,20 +8,20 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use nix::poll::{PollFd, PollFlags, poll};
 use peregrine_common::configuration::Engine;
-use peregrine_ebpf::layout::{COUNTER_UNTRACED, MAX_MTU, MAX_PORTS, SNAP_BYTES};
+use peregrine_ebpf::layout::{COUNTER_UNTRACED, MAX_MTU, MAX_PORTS, PortId, SNAP_BYTES};
 use smallvec::SmallVec;
 use xsk_rs::FrameDesc;
 
 use super::pool::Pool;
 use super::socket::{Socket, SocketInfo};
 use super::{Binding, FrameCounts, Links, Plan, Stop, Unresolved};
+use crate::counters::PortCounters;
 use crate::fib::Generation;
 use crate::neighbor::Held;
 use crate::packet::TAG_BYTES;
-use crate::pipeline::{Frame, MIN_BUFFER, Next, Outgoing, Pipeline, Reason, Verdict};
+use crate::pipeline::{DropReason, Egress, Frame, MIN_BUFFER, OutboxFrame, Outcome, Pipeline};
 use crate::sys;
-use crate::tally::Tally;
-use crate::trace::Sighting;
+use crate::trace::TraceRecord;
 
 /// The most frames taken from one receive ring before sending.
 const BATCH: usize = 256;
@@ -50,13 +50,19 @@ struct Ports {
     senders: [Option<u16>; MAX_PORTS],
     pool: Pool,
     multi_buffer: bool,
-    tally: Arc<Tally>,
+    counters: Arc<PortCounters>,
     links: Links,
 }
 
 impl Worker {
     /// Binds queue `index` of each port, and every `workers`th one after it.
-    pub fn new(index: usize, plan: &Plan, binding: Binding, links: Links, tally: Arc<Tally>) -> anyhow::Result<Worker> {
+    pub fn new(
+        index: usize,
+        plan: &Plan,
+        binding: Binding,
+        links: Links,
+        counters: Arc<PortCounters>,
+    ) -> anyhow::Result<Worker> {
         let queues = plan
             .ports
             .iter()
@@ -68,10 +74,10 @@ impl Worker {
             let mut socket = Socket::bind(&pool, port, queue, index, binding)
                 .with_context(|| format!("cannot bind an AF_XDP socket to queue {queue} of {}", port.name))?;
             socket.refill(&mut pool);
-            senders[port.number].get_or_insert(sockets.len() as u16);
+            senders[port.number.index()].get_or_insert(sockets.len() as u16);
             sockets.push(socket);
         }
-        let ports = Ports { sockets, senders, pool, multi_buffer: binding.multi_buffer, tally, links };
+        let ports = Ports { sockets, senders, pool, multi_buffer: binding.multi_buffer, counters, links };
         let (pipeline, gathered) =
             (Pipeline::new(plan.settings.icmp_per_second), Vec::with_capacity(2 * MAX_MTU as usize));
         let lingers = !plan.settings.cpus.is_empty() && !binding.busy_poll;
@@ -172,28 +178,28 @@ impl Worker {
     }
 
     #[inline]
-    fn forward_in_place(&mut self, generation: &Generation, port: usize, descriptors: &mut [FrameDesc], now: Instant) {
+    fn forward_in_place(&mut self, generation: &Generation, port: PortId, descriptors: &mut [FrameDesc], now: Instant) {
         let pool = &self.ports.pool;
         // SAFETY: the frames came from the receive ring, and none is handed on before its `Frame` has been read.
         let buffers = descriptors.iter().map(|frame| (unsafe { pool.buffer(frame) }, frame.lengths().data()));
         let mut frames: SmallVec<[Frame; RUN]> = buffers.map(|(buffer, length)| Frame::new(buffer, length)).collect();
-        let mut verdicts = [Verdict::Host; RUN];
-        self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut verdicts, now);
-        for ((descriptor, frame), verdict) in descriptors.iter_mut().zip(frames).zip(verdicts) {
+        let mut outcomes = [Outcome::Host; RUN];
+        self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut outcomes, now);
+        for ((descriptor, frame), outcome) in descriptors.iter_mut().zip(frames).zip(outcomes) {
             let length = frame.bytes().len();
-            if let Verdict::Forward { port: out, .. } = verdict {
+            if let Outcome::Forward { port: out, .. } = outcome {
                 self.ports.pool.set_length(descriptor, length);
                 let staged =
                     self.ports.sender(out, 1, length).map(|socket| self.ports.sockets[socket].staged.push(*descriptor));
-                self.ports.tally.settle(port, staged);
+                self.ports.counters.count_outcome(port, staged);
                 if staged.is_ok() {
                     continue;
                 }
             }
             self.ports.pool.free.push(*descriptor);
-            self.ports.count_drop(port, verdict);
+            self.ports.count_drop(port, outcome);
         }
-        self.pipeline.outbox().iter().for_each(|outgoing| self.ports.post(port, outgoing));
+        self.pipeline.outbox().frames().for_each(|outgoing| self.ports.post(port, outgoing));
     }
 
     /// Forwards the packet that a socket's chain holds. It is copied twice, which is cheap beside its size.
@@ -209,82 +215,82 @@ impl Worker {
         }
         let length = self.gathered.len();
         self.gathered.resize(length + MIN_BUFFER, 0);
-        let (mut frames, mut verdicts) = ([Frame::new(&mut self.gathered, length)], [Verdict::Host]);
-        self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut verdicts, now);
-        if let Verdict::Forward { port: out, .. } = verdicts[0] {
+        let (mut frames, mut outcomes) = ([Frame::new(&mut self.gathered, length)], [Outcome::Host]);
+        self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut outcomes, now);
+        if let Outcome::Forward { port: out, .. } = outcomes[0] {
             let sent = self.ports.send_copy(out, frames[0].bytes());
-            self.ports.tally.settle(port, sent);
+            self.ports.counters.count_outcome(port, sent);
         }
-        self.ports.count_drop(port, verdicts[0]);
-        self.pipeline.outbox().iter().for_each(|outgoing| self.ports.post(port, outgoing));
+        self.ports.count_drop(port, outcomes[0]);
+        self.pipeline.outbox().frames().for_each(|outgoing| self.ports.post(port, outgoing));
     }
 }
 
 impl Ports {
-    /// Runs the pipeline, and shows its verdicts to a trace if one is on.
+    /// Runs the pipeline, and shows its outcomes to a trace if one is on.
     #[inline]
     fn run(
         &self,
         pipeline: &mut Pipeline,
         generation: &Generation,
-        port: usize,
+        port: PortId,
         frames: &mut [Frame],
-        verdicts: &mut [Verdict],
+        outcomes: &mut [Outcome],
         now: Instant,
     ) {
         let traced = generation.state().traced.load(Relaxed) != 0;
         let Some(tap) = traced.then(|| self.links.tap.load_full()).flatten() else {
-            return pipeline.run(generation, port, frames, verdicts, now);
+            return pipeline.process(generation, port, frames, outcomes, now);
         };
         let time = sys::monotonic_nanoseconds();
         let sight = |frame: &Frame| {
             let (bytes, interface) = (frame.bytes(), generation.arrival_interface(port, frame.bytes()));
             let (length, frame) = (bytes.len() as u32, &bytes[..bytes.len().min(SNAP_BYTES)]);
-            let sighting = || Sighting {
+            let record = || TraceRecord {
                 time,
                 engine: Engine::AfXdp,
                 interface,
                 length,
                 frame: frame.to_vec(),
-                verdict: Verdict::Host,
+                outcome: Outcome::Host,
             };
-            tap.wants_packet(interface, frame).then(sighting)
+            tap.wants_packet(interface, frame).then(record)
         };
-        let sightings: Vec<_> = frames.iter().map(sight).collect();
-        pipeline.run(generation, port, frames, verdicts, now);
-        for (sighting, &verdict) in sightings.into_iter().zip(&*verdicts) {
-            let verdict = if verdict == Verdict::Host { Verdict::Drop(Reason::RouteChanged) } else { verdict };
-            if let Some(sighting) = sighting.filter(|_| tap.wants_verdict(verdict))
-                && tap.sightings.try_send(Sighting { verdict, ..sighting }).is_err()
+        let records: Vec<_> = frames.iter().map(sight).collect();
+        pipeline.process(generation, port, frames, outcomes, now);
+        for (record, &outcome) in records.into_iter().zip(&*outcomes) {
+            let outcome = if outcome == Outcome::Host { Outcome::Drop(DropReason::RouteChanged) } else { outcome };
+            if let Some(record) = record.filter(|_| tap.wants_outcome(outcome))
+                && tap.records.try_send(TraceRecord { outcome, ..record }).is_err()
             {
-                self.tally.add(port, COUNTER_UNTRACED, 1);
+                self.counters.add(port, COUNTER_UNTRACED, 1);
             }
         }
     }
 
-    fn count_drop(&self, port: usize, verdict: Verdict) {
-        match verdict {
-            Verdict::Drop(reason) => self.tally.settle(port, Err(reason)),
+    fn count_drop(&self, port: PortId, outcome: Outcome) {
+        match outcome {
+            Outcome::Drop(reason) => self.counters.count_outcome(port, Err(reason)),
             // The XDP program saw an earlier generation, and only it can pass a packet to the kernel.
-            Verdict::Host => self.tally.settle(port, Err(Reason::RouteChanged)),
+            Outcome::Host => self.counters.count_outcome(port, Err(DropReason::RouteChanged)),
             _ => {}
         }
     }
 
     /// The socket that has room for a packet of so many frames and bytes, which is counted as sent.
     #[inline(always)]
-    fn sender(&self, port: u8, frames: usize, bytes: usize) -> Result<usize, Reason> {
-        let index = usize::from(self.senders[usize::from(port) % MAX_PORTS].ok_or(Reason::NoWorker)?);
-        let socket = Some(&self.sockets[index]).filter(|socket| socket.has_room(frames)).ok_or(Reason::TxFull)?;
+    fn sender(&self, port: PortId, frames: usize, bytes: usize) -> Result<usize, DropReason> {
+        let index = usize::from(self.senders[port.index()].ok_or(DropReason::NoWorker)?);
+        let socket = Some(&self.sockets[index]).filter(|socket| socket.has_room(frames)).ok_or(DropReason::TxFull)?;
         socket.info.sent.add(1);
-        self.tally.sent(port.into(), bytes);
+        self.counters.sent(port, bytes);
         Ok(index)
     }
 
-    fn send_copy(&mut self, port: u8, frame: &[u8]) -> Result<(), Reason> {
+    fn send_copy(&mut self, port: PortId, frame: &[u8]) -> Result<(), DropReason> {
         let pieces = frame.len().div_ceil(Pool::PIECE);
         if pieces > self.pool.free.len() || (pieces > 1 && !self.multi_buffer) {
-            return Err(Reason::TxFull);
+            return Err(DropReason::TxFull);
         }
         let socket = self.sender(port, pieces, frame.len())?;
         self.pool.scatter(frame, &mut self.sockets[socket].staged);
@@ -293,10 +299,10 @@ impl Ports {
 
     /// Sends a frame from the outbox on its way. `port` is where the packet that caused it came in.
     #[cold]
-    fn post(&mut self, port: usize, Outgoing { frame, next, arrived_on }: Outgoing) {
-        let outcome = match next {
-            Next::Port(out) => self.send_copy(out, frame),
-            Next::Neighbor { interface, address } => match self.links.unresolved.try_reserve() {
+    fn post(&mut self, port: PortId, OutboxFrame { frame, egress, arrived_on }: OutboxFrame) {
+        let outcome = match egress {
+            Egress::Port(out) => self.send_copy(out, frame),
+            Egress::Neighbor { interface, address } => match self.links.unresolved.try_reserve() {
                 Ok(slot) => {
                     return slot.send(Unresolved {
                         interface,
@@ -304,11 +310,11 @@ impl Ports {
                         held: Held { frame: frame.to_vec(), arrived_on },
                     });
                 }
-                Err(_) => Err(Reason::HoldFull),
+                Err(_) => Err(DropReason::HoldFull),
             },
         };
         if arrived_on.is_some() {
-            self.tally.settle(port, outcome);
+            self.counters.count_outcome(port, outcome);
         }
     }
 

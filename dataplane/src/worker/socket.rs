@@ -9,21 +9,22 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::sockopt::SocketError;
 use nix::sys::socket::{MsgFlags, getsockopt, recv, send};
+use peregrine_ebpf::layout::PortId;
 use xsk_rs::config::{BindFlags, LibxdpFlags, QueueSize, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
 use super::pool::{Pool, RING, os_error};
 use super::{Binding, PortPlan};
+use crate::counters::Counter;
 use crate::sys;
-use crate::tally::Counter;
 
 /// How long a queue may stay bound to a socket that was closed.
-const BUSY_PATIENCE: Duration = Duration::from_secs(3);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 
 /// What other threads may know of a socket.
 pub struct SocketInfo {
-    pub port: usize,
+    pub port: PortId,
     pub ifindex: u32,
     pub queue: u32,
     pub worker: usize,
@@ -70,7 +71,7 @@ impl Socket {
             .rx_queue_size(ring)
             .tx_queue_size(ring)
             .build();
-        let (name, deadline) = (port.name.parse()?, Instant::now() + BUSY_PATIENCE);
+        let (name, deadline) = (port.name.parse()?, Instant::now() + BUSY_TIMEOUT);
         let (tx, rx, rings) = loop {
             // SAFETY: libxdp is told to load no program, which is the condition for sharing a UMEM.
             match unsafe { xsk_rs::Socket::new(config, &pool.umem, &name, queue) } {

@@ -33,10 +33,10 @@ impl Batches {
     /// The batch that a generation shows. It panics if that is not exactly one.
     fn seen(&self, generation: &Generation) -> u64 {
         let links = self.sets[1].iter().map(|prefix| {
-            let action = generation.route(prefix.address());
-            assert_eq!(kind_of(action), ACTION_ADJACENCY, "{prefix} has no route");
+            let gateway =
+                generation.route(prefix.address()).adjacency().unwrap_or_else(|| panic!("{prefix} has no route"));
             // The address stays readable after the adjacency is retired, until the record is reused.
-            generation.state().adjacencies[action as usize].address[0].load(Relaxed)
+            generation.state().adjacencies[gateway.index()].address[0].load(Relaxed)
         });
         let seen: Vec<_> = links.map(|word| u64::from((word as u32).swap_bytes())).collect();
         assert!(seen.iter().all(|&n| n == seen[0]), "a mixture of batches: {seen:?}");

@@ -6,8 +6,8 @@ use super::*;
 
 const TARGET: IpAddr = IpAddr::V4(Ipv4Addr::new(198, 51, 100, 7));
 
-fn ports_without(down: &[u32]) -> Vec<Interface> {
-    ports().into_iter().map(|port| Interface { up: !down.contains(&port.index), ..port }).collect()
+fn ports_without(down: &[u32]) -> Vec<NetInterface> {
+    ports().into_iter().map(|port| NetInterface { up: !down.contains(&port.index), ..port }).collect()
 }
 
 fn with_backup() -> Fib {
@@ -23,7 +23,7 @@ fn a_group_follows_its_links_to_the_backup_and_back_without_a_change_to_the_trie
     let mut fib = restarted(with_backup(), &host());
     let trie = fib.generation().trie(Family::Ipv4);
     for (down, expected) in [(&[1][..], &[20][..]), (&[1, 2], &[30]), (&[1, 2, 3], &[]), (&[], &[10, 20])] {
-        fib.set_interfaces(&ports_without(down)).unwrap();
+        fib.sync_interfaces(&ports_without(down)).unwrap();
         assert_eq!(gateways(&fib.generation(), TARGET), expected, "with {down:?} down");
         assert_eq!(fib.generation().trie(Family::Ipv4), trie);
         assert_eq!(fib.describe(&host(), TARGET).action == Action::LinkDown, expected.is_empty());
@@ -37,9 +37,9 @@ fn a_port_that_vanishes_counts_as_down_and_its_neighbours_go_with_it() {
     fib.set_neighbor(1, neighbor, Some([2; 6]));
     let mut smaller = host();
     smaller.links.retain(|&index, _| index > 2);
-    fib.follow_host(&ports()[2..], &smaller).unwrap();
+    fib.sync_host(&ports()[2..], &smaller).unwrap();
     assert_eq!(gateways(&fib.generation(), TARGET), [30]);
-    fib.follow_host(&ports(), &host()).unwrap();
+    fib.sync_host(&ports(), &host()).unwrap();
     assert_eq!((gateways(&fib.generation(), TARGET), fib.neighbor(1, neighbor)), (vec![10, 20], None));
 }
 
@@ -52,8 +52,8 @@ fn backup_gateways_are_resolved_ahead_and_neighbours_survive_a_restart() {
     let fib = restarted(fib, &host());
     assert_eq!(fib.neighbor(2, on_link), Some([4; 6]));
     assert!(!fib.take_used(2, on_link));
-    assert!(fib.generation().find_neighbor(1, on_link).is_some() && fib.take_used(2, on_link));
-    assert_eq!(fib.generation().find_neighbor(0, on_link), None, "it is not on that interface");
+    assert!(fib.generation().find_neighbor(InterfaceId::new(1), on_link).is_some() && fib.take_used(2, on_link));
+    assert_eq!(fib.generation().find_neighbor(InterfaceId::new(0), on_link), None, "it is not on that interface");
 }
 
 #[test]
@@ -85,6 +85,6 @@ fn the_kernel_filter_rules_an_address_out_only_while_no_route_can_pass_it_to_the
     fib.apply(&[group(0, &[gateway(9, 1)], &[])]).unwrap();
     assert_eq!(marked(&fib), [true; 3], "a learned route leaves by the management link");
     fib.apply(&[group(0, &[gateway(2, 1)], &[])]).unwrap();
-    fib.follow_host(&ports()[1..], &host).unwrap();
+    fib.sync_host(&ports()[1..], &host).unwrap();
     assert_eq!(marked(&fib), [true, true, false], "the link of 10.0.0.0/8 is no longer a port");
 }

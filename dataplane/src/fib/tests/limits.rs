@@ -104,7 +104,7 @@ fn groups_past_their_quota_are_refused_and_failover_still_works() {
         [0u32; 0],
         "a refused change must not keep the old gateway"
     );
-    fib.set_interfaces(&ports()[1..]).unwrap();
+    fib.sync_interfaces(&ports()[1..]).unwrap();
     assert_eq!(gateways(&fib.generation(), slash_24(0).address()), [2]);
 }
 

@@ -14,8 +14,8 @@ use super::*;
 const SMALL: Capacity = Capacity { prefixes: PerFamily { ipv4: 1 << 20, ipv6: 1 << 20 }, bytes: 16 << 20 };
 
 /// Ports with indexes 1 to 3.
-fn ports() -> Vec<Interface> {
-    (1..=3).map(|index| Interface::port(index, &format!("eth{index}"), [2, 0, 0, 0, 0, index as u8], 1500)).collect()
+fn ports() -> Vec<NetInterface> {
+    (1..=3).map(|index| NetInterface::port(index, &format!("eth{index}"), [2, 0, 0, 0, 0, index as u8], 1500)).collect()
 }
 
 /// A host with those ports, and a management link with index 9.
@@ -30,7 +30,7 @@ fn host_with_routes(routes: impl IntoIterator<Item = (Prefix, Gateway)>) -> Host
 }
 
 fn with_ports(mut fib: Fib) -> Fib {
-    fib.follow_host(&ports(), &host()).unwrap();
+    fib.sync_host(&ports(), &host()).unwrap();
     fib
 }
 
@@ -43,7 +43,7 @@ fn restarted(fib: Fib, host: &Host) -> Fib {
     let memory = fib.memory().clone();
     drop(fib);
     let mut fib = Fib::adopt(memory, SMALL).unwrap();
-    fib.follow_host(&ports(), host).unwrap();
+    fib.sync_host(&ports(), host).unwrap();
     fib
 }
 

@@ -106,7 +106,7 @@ fn compare(fib: &Fib, model: &Model, random: &mut fastrand::Rng) {
         let expected = table.iter().rfind(|(prefix, _)| prefix.contains(address));
         assert_eq!(generation.longest_match(address).map(|route| route.prefix), expected.map(|(prefix, _)| *prefix));
         assert_eq!(gateways(&generation, address), expected.map_or(vec![], |(_, via)| via.clone()), "{address}");
-        assert!(may_be_the_kernels(&generation, address) || generation.route(address) != ACTION_KERNEL, "{address}");
+        assert!(may_be_the_kernels(&generation, address) || generation.route(address) != Action::KERNEL, "{address}");
         match address {
             IpAddr::V4(address) => ipv4.push(address.to_bits()),
             IpAddr::V6(address) => ipv6.push(address.octets()),

@@ -16,13 +16,13 @@ impl Bench {
         Bench { fib, pipeline: Pipeline::new(1000), now: Instant::now() }
     }
 
-    fn send(&mut self, packet: &Packet) -> (Verdict, Vec<u8>) {
+    fn send(&mut self, packet: &Packet) -> (Outcome, Vec<u8>) {
         run(&mut self.pipeline, &self.fib, &packet.frame(), self.now)
     }
 
     /// The IP packets in the outbox.
     fn made(&self) -> Vec<Vec<u8>> {
-        self.pipeline.outbox().iter().map(|made| payload(made.frame).unwrap().1.to_vec()).collect()
+        self.pipeline.outbox().frames().map(|made| payload(made.frame).unwrap().1.to_vec()).collect()
     }
 }
 
@@ -36,11 +36,11 @@ fn a_forwarded_packet_changes_only_its_link_header_and_hop_count() {
             let packet = Packet { vlan, ..Packet::to(family, to) };
             let after = Packet { hops: 63, ..packet.clone() }.ip();
             let expected = [&mac(10 + out)[..], &mac(out), tag, &ethertype(family).to_be_bytes(), &after].concat();
-            let (verdict, frame) = bench.send(&packet);
-            assert!(matches!(verdict, Verdict::Forward { port, .. } if port == u8::from(out == 2)));
+            let (outcome, frame) = bench.send(&packet);
+            assert!(matches!(outcome, Outcome::Forward { port, .. } if port.get() == u8::from(out == 2)));
             assert_eq!(frame, expected);
         }
-        assert_eq!(bench.send(&Packet { vlan: Some(101), ..Packet::to(family, BEHIND_2) }).0, Verdict::Host);
+        assert_eq!(bench.send(&Packet { vlan: Some(101), ..Packet::to(family, BEHIND_2) }).0, Outcome::Host);
     }
 }
 
@@ -51,20 +51,20 @@ fn each_refusal_has_its_reason_and_its_icmp_error_from_the_interface_towards_the
         let to = |network| Packet::to(family, network);
         let big = Packet { payload: vec![0; 1400], fragment: ipv4::DONT_FRAGMENT, ..to(3) };
         let cases = [
-            (Packet { hops: 1, ..to(BEHIND_2) }, Reason::TtlExpired, [[11, 0, 0, 0], [3, 0, 0, 0]]),
-            (to(NO_ROUTE), Reason::NoRoute, [[3, 0, 0, 0], [1, 0, 0, 0]]),
-            (to(UNREACHABLE), Reason::Unreachable, [[3, 1, 0, 0], [1, 0, 0, 0]]),
-            (big, Reason::TooBig, [[3, 4, 5, 0], [2, 0, 5, 0]]),
+            (Packet { hops: 1, ..to(BEHIND_2) }, DropReason::TtlExpired, [[11, 0, 0, 0], [3, 0, 0, 0]]),
+            (to(NO_ROUTE), DropReason::NoRoute, [[3, 0, 0, 0], [1, 0, 0, 0]]),
+            (to(UNREACHABLE), DropReason::Unreachable, [[3, 1, 0, 0], [1, 0, 0, 0]]),
+            (big, DropReason::TooBig, [[3, 4, 5, 0], [2, 0, 5, 0]]),
         ];
         for (packet, reason, expected) in cases {
-            assert_eq!(bench.send(&packet).0, Verdict::Drop(reason));
+            assert_eq!(bench.send(&packet).0, Outcome::Drop(reason));
             let error = bench.made().remove(0);
             assert_eq!(addresses(family, &error), (address(family, 1, 1), packet.source));
             let (icmp, longest) = if family == Family::Ipv4 { (&error[20..], 576) } else { (&error[40..], 1280) };
             assert_eq!([icmp[0], icmp[1], icmp[6], icmp[7]], expected[family as usize]);
             assert!(packet.ip().starts_with(&icmp[8..]) && (error.len() == longest || icmp[8..] == packet.ip()));
         }
-        assert_eq!((bench.send(&to(BLACKHOLE)).0, bench.made()), (Verdict::Drop(Reason::Blackhole), vec![]));
+        assert_eq!((bench.send(&to(BLACKHOLE)).0, bench.made()), (Outcome::Drop(DropReason::Blackhole), vec![]));
     }
 }
 
@@ -91,7 +91,7 @@ fn no_error_is_sent_about_an_error_or_a_later_fragment() {
     for (case, (packet, errors)) in cases.into_iter().enumerate() {
         assert_eq!(
             (bench.send(&packet).0, bench.made().len()),
-            (Verdict::Drop(Reason::NoRoute), errors),
+            (Outcome::Drop(DropReason::NoRoute), errors),
             "case {case}"
         );
     }
@@ -120,7 +120,7 @@ fn fragments_fit_the_link_and_add_up_to_the_packet() {
         let fragment = [0, 40, 40 | ipv4::MORE_FRAGMENTS][random.usize(..3)];
         let payload = (0..random.usize(1261..9000)).map(|_| random.u8(..)).collect();
         let packet = Packet { protocol: 253, options, fragment, payload, ..Packet::to(Family::Ipv4, 3) };
-        assert!(matches!(bench.send(&packet).0, Verdict::Fragmented { .. }));
+        assert!(matches!(bench.send(&packet).0, Outcome::Fragmented { .. }));
         let mut joined = Vec::new();
         for piece in bench.made() {
             let (header, data) = piece.split_at(ipv4::header_bytes(&piece));
@@ -145,9 +145,9 @@ fn options_are_filled_in_refused_or_blamed_by_byte() {
     assert_eq!(bench.send(&with(&[7, 7, 4, 0, 0, 0, 0, 0])).1[14..], recorded.ip());
     assert_eq!(bench.send(&with(&[68, 12, 5, 1, 0, 0, 0, 0, 0, 0, 0, 0])).1[34..42], [68, 12, 13, 1, 10, 2, 2, 1]);
     assert_eq!(bench.send(&with(&[68, 4, 5, 0])).1[34..38], [68, 4, 5, 0x10]);
-    assert_eq!(bench.send(&with(&[131, 7, 4, 10, 0, 0, 9, 0])).0, Verdict::Drop(Reason::SourceRoute));
+    assert_eq!(bench.send(&with(&[131, 7, 4, 10, 0, 0, 9, 0])).0, Outcome::Drop(DropReason::SourceRoute));
     for (options, at) in [([1, 7, 9, 4], 21), ([7, 4, 4, 0], 22), ([68, 4, 5, 0xf0], 23)] {
-        assert_eq!(bench.send(&with(&options)).0, Verdict::Drop(Reason::BadOption));
+        assert_eq!(bench.send(&with(&options)).0, Outcome::Drop(DropReason::BadOption));
         assert_eq!([bench.made()[0][20], bench.made()[0][24]], [12, at]);
     }
 }
@@ -155,7 +155,7 @@ fn options_are_filled_in_refused_or_blamed_by_byte() {
 #[test]
 fn flows_split_by_weight_and_the_fragments_of_a_datagram_stay_together() {
     let mut bench = Bench::new(ReversePath::Off);
-    let mut port = |packet: &Packet| matches!(bench.send(packet).0, Verdict::Forward { port: 1, .. });
+    let mut port = |packet: &Packet| matches!(bench.send(packet).0, Outcome::Forward { port, .. } if port.get() == 1);
     for family in Family::ALL {
         let flow = |port: u16| Packet {
             payload: [port, 80, 8, 0].map(u16::to_be_bytes).concat(),
@@ -178,8 +178,8 @@ fn the_reverse_path_check_accepts_what_its_mode_says() {
         for (family, (at, from)) in
             Family::ALL.into_iter().flat_map(|it| sources.into_iter().enumerate().map(move |from| (it, from)))
         {
-            let verdict = bench.send(&Packet { source: address(family, from, 2), ..Packet::to(family, BEHIND_2) }).0;
-            assert_eq!(verdict == Verdict::Drop(Reason::ReversePath), at >= accepted, "{mode:?} from {from}");
+            let outcome = bench.send(&Packet { source: address(family, from, 2), ..Packet::to(family, BEHIND_2) }).0;
+            assert_eq!(outcome == Outcome::Drop(DropReason::ReversePath), at >= accepted, "{mode:?} from {from}");
         }
     }
 }
@@ -202,9 +202,12 @@ fn a_packet_for_an_unknown_neighbour_waits_with_all_but_its_mac() {
     for family in Family::ALL {
         let on_link = Packet { destination: address(family, 2, 9), ..Packet::to(family, 2) };
         for packet in [Packet::to(family, UNRESOLVED), on_link] {
-            assert_eq!(bench.send(&packet).0, Verdict::Hold { interface: 1 });
-            let held = bench.pipeline.outbox().iter().next().unwrap();
-            assert_eq!(held.next, Next::Neighbor { interface: 1, address: address(family, 2, 9) });
+            assert_eq!(bench.send(&packet).0, Outcome::Hold { interface: InterfaceId::new(1) });
+            let held = bench.pipeline.outbox().frames().next().unwrap();
+            assert_eq!(
+                held.egress,
+                Egress::Neighbor { interface: InterfaceId::new(1), address: address(family, 2, 9) }
+            );
             assert_eq!(held.frame[14..], Packet { hops: 63, ..packet }.ip());
         }
     }
@@ -219,8 +222,8 @@ fn the_next_packet_follows_a_change_to_a_neighbour_or_an_interface() {
     assert_eq!(bench.send(&packet).1[..12], [mac(50), mac(2)].concat());
     let mut interfaces: Vec<_> = bench.fib.generation().interfaces().map(|(_, it)| it.clone()).collect();
     interfaces[1].mac = mac(60);
-    bench.fib.set_interfaces(&interfaces).unwrap();
+    bench.fib.sync_interfaces(&interfaces).unwrap();
     assert_eq!(bench.send(&packet).1[..12], [mac(50), mac(60)].concat());
     bench.fib.set_neighbor(2, gateway, None);
-    assert_eq!(bench.send(&packet).0, Verdict::Hold { interface: 1 });
+    assert_eq!(bench.send(&packet).0, Outcome::Hold { interface: InterfaceId::new(1) });
 }

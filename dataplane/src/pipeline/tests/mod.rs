@@ -1,5 +1,8 @@
 mod behavior;
+mod frames;
+mod paths;
 mod program;
+mod upgrade;
 
 use std::net::IpAddr;
 
@@ -9,7 +12,7 @@ use peregrine_common::host::{Gateway, Host, Link};
 use peregrine_common::{Family, PerFamily, Prefix};
 
 use super::*;
-use crate::fib::{Capacity, Fib, Interface};
+use crate::fib::{Capacity, Fib, InterfaceKind, NetInterface};
 use crate::packet::*;
 
 const SMALL: Capacity = Capacity { prefixes: PerFamily { ipv4: 1000, ipv6: 1000 }, bytes: 16 << 20 };
@@ -43,20 +46,20 @@ const NO_ROUTE: u8 = 27;
 
 /// Ports 1 to 3, which have numbers 0 to 2, and VLAN 100 on the first. Packets come in on the first.
 fn router(mut fib: Fib, reverse_path: ReversePath) -> Fib {
-    let interface = |index: u8| Interface {
+    let interface = |index: u8| NetInterface {
         addresses: Family::ALL
             .map(|it| peregrine_common::host::Address { address: address(it, index, 1), network: network(it, index) })
             .to_vec(),
-        vlan: (index == 4).then_some((1, 100)),
-        veth: true,
+        kind: if index == 4 { InterfaceKind::Vlan { port: 1, id: 100 } } else { InterfaceKind::Port },
+        partial_checksums: true,
         reverse_path,
-        ..Interface::port(index.into(), "eth", mac(index), if index == 3 { 1280 } else { 1500 })
+        ..NetInterface::port(index.into(), "eth", mac(index), if index == 3 { 1280 } else { 1500 })
     };
     let interfaces = [1, 2, 3, 4].map(interface);
-    let link = |it: &Interface| {
+    let link = |it: &NetInterface| {
         (it.index, Link { index: it.index, up: true, addresses: it.addresses.clone(), ..Default::default() })
     };
-    fib.follow_host(&interfaces, &Host { links: interfaces.iter().map(link).collect(), ..Default::default() }).unwrap();
+    fib.sync_host(&interfaces, &Host { links: interfaces.iter().map(link).collect(), ..Default::default() }).unwrap();
     fib.set_flow_seed(1);
     // Puts the numbers of the groups below on both sides of 256, so that some nodes are narrow and some wide.
     fib.apply(&(1000..1245).map(|id| Delta::Group(GroupId(id), Box::default())).collect::<Vec<_>>()).unwrap();
@@ -86,6 +89,16 @@ fn router(mut fib: Fib, reverse_path: ReversePath) -> Fib {
         (1..=4).for_each(|index| fib.set_neighbor(index.into(), address(family, index, 2), Some(mac(10 + index))));
     }
     fib
+}
+
+/// One way to set an interface up.
+pub type Setting = fn(&mut NetInterface);
+
+/// Changes every interface of `fib`.
+fn reconfigure(fib: &mut Fib, change: impl Fn(&mut NetInterface)) {
+    let mut interfaces: Vec<_> = fib.generation().interfaces().map(|(_, interface)| interface.clone()).collect();
+    interfaces.iter_mut().for_each(change);
+    fib.sync_interfaces(&interfaces).unwrap();
 }
 
 /// A frame to send in.
@@ -146,11 +159,11 @@ impl Packet {
     }
 }
 
-/// The verdict, and the frame as the pipeline left it.
-fn run(pipeline: &mut Pipeline, fib: &Fib, frame: &[u8], now: Instant) -> (Verdict, Vec<u8>) {
+/// The outcome, and the frame as the pipeline left it.
+fn run(pipeline: &mut Pipeline, fib: &Fib, frame: &[u8], now: Instant) -> (Outcome, Vec<u8>) {
     // What lies past the end of a frame must not matter.
     let mut buffer = [frame, &[0x45; MIN_BUFFER]].concat();
-    let (mut frames, mut verdicts) = ([Frame::new(&mut buffer, frame.len())], [Verdict::Host]);
-    pipeline.run(&fib.generation(), 0, &mut frames, &mut verdicts, now);
-    (verdicts[0], frames[0].bytes().to_vec())
+    let (mut frames, mut outcomes) = ([Frame::new(&mut buffer, frame.len())], [Outcome::Host]);
+    pipeline.process(&fib.generation(), PortId::new(0), &mut frames, &mut outcomes, now);
+    (outcomes[0], frames[0].bytes().to_vec())
 }

@@ -1,31 +1,15 @@
-//! The memory that the XDP program shares with the dataplane. The build turns this file into C.
-//!
-//! All forwarding state is the one value of one mmap-able array, so the program pays for one map lookup and
-//! then follows plain offsets. The value is a [`State`], then the *trie region*, then the *notes region*.
-//! Offsets count 32-bit words from the start of the value.
-//!
-//! The trie region holds copy-on-write blocks that are never changed once published:
-//!
-//! - a **root** (`ROOT_*`), which [`State::root`] points at. Storing that word publishes a generation;
-//! - trie **nodes** of 256 entries, one for each value of an address byte. An entry below [`MAX_GROUPS`] is a
-//!   group number, and any other is the offset of the next node. The first levels are plain arrays. Deeper
-//!   nodes hold only the runs of equal entries, after eight pairs of words, one for each 32 entries: a bitmap
-//!   of those that start a run, and the offset of the run before them. The nodes of IPv4's third byte, where
-//!   nearly every lookup ends, are *flat* unless they have nodes below them: 256 group numbers, of one byte if all
-//!   fit and else of two;
-//! - the **group table**, with an action word (`ACTION_*`) for each group;
-//! - **multipath** lists: a count, then for each member the highest flow hash that it takes and its action.
-//!
-//! The notes region holds what only the writer needs to carry on after a restart.
+//! The part of the FIB that has had the same layout since format 1, and the constants that describe it.
 
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use crate::declare::{constants, reasons, structures};
+use crate::declare::{constants, structures};
 
 constants! {
+    /// The first word of every format.
     MAGIC: u32 = u32::from_le_bytes(*b"PGRN");
-    /// Raise this with any change to this file's layouts or to the encoding of either region.
-    FORMAT: u32 = 1;
+    /// The format that this build writes. A change to a released format's layouts, or to the encoding of either
+    /// region, needs a new number and a conversion in `upgrade.rs`.
+    FORMAT: u32 = 2;
 
     /// Interfaces below this number are ports. The rest are 802.1Q sub-interfaces.
     MAX_PORTS: usize = 64;
@@ -85,34 +69,26 @@ constants! {
 
     /// The MAC in [`Interface::identity`] and [`Adjacency::link`], first byte lowest.
     MAC_MASK: u64 = (1 << 48) - 1;
+    /// Set in [`Adjacency::link`] while the neighbour's MAC is known.
     LINK_RESOLVED: u64 = 1 << 63;
 
-    /// Its packets are ours to route. Clear on a port that only carries sub-interfaces.
+    /// The interface's packets are ours to route. Clear on a port that only carries sub-interfaces.
     INTERFACE_ROUTED: u32 = 1;
     /// Senders may leave TCP and UDP checksums unfinished.
     INTERFACE_VETH: u32 = 2;
+    /// The XDP program can send frames of one buffer out of the interface.
     INTERFACE_TAKES_REDIRECTS: u32 = 4;
+    /// The XDP program can send frames of several buffers out of the interface.
     INTERFACE_TAKES_JUMBO_REDIRECTS: u32 = 8;
     /// The program runs in generic mode, from which any device takes a redirect.
     INTERFACE_GENERIC: u32 = 16;
+    /// A source address must have a route (loose uRPF).
     INTERFACE_LOOSE: u32 = 32;
+    /// A source address's route must leave by the interface (strict uRPF).
     INTERFACE_STRICT: u32 = 64;
 
     /// The bits of [`State::owner`] that the kernel clears when the owner dies.
     OWNER_MASK: u32 = 0x3fff_ffff;
-
-    /// A port's counters. Those from `COUNTER_FORWARDED` up are a packet's possible outcomes.
-    COUNTER_RX_PACKETS: usize = 0;
-    COUNTER_RX_BYTES: usize = 1;
-    COUNTER_TX_PACKETS: usize = 2;
-    COUNTER_TX_BYTES: usize = 3;
-    /// Packets that a trace wanted and had no room for.
-    COUNTER_UNTRACED: usize = 4;
-    COUNTER_FORWARDED: usize = 5;
-    COUNTER_TO_HOST: usize = 6;
-    /// The first of one counter for each [`Reason`].
-    COUNTER_DROPS: usize = 7;
-    COUNTERS: usize = 32;
 
     /// How much of a frame an [`Event`] holds.
     SNAP_BYTES: usize = 256;
@@ -121,7 +97,7 @@ constants! {
 structures! {
     /// A port or a sub-interface. Each field is valid alone, so they change without a generation.
     Interface {
-        /// Its MAC, and from bit 48 its VLAN id.
+        /// The interface's MAC and VLAN id, as an [`Identity`](super::Identity).
         identity: AtomicU64,
         flags: AtomicU32,
         mtu: AtomicU32,
@@ -134,7 +110,7 @@ structures! {
 
     /// A neighbour.
     Adjacency {
-        /// Its MAC, from bit 48 its interface, and [`LINK_RESOLVED`].
+        /// The neighbour's MAC and interface, as a [`LinkWord`](super::LinkWord).
         link: AtomicU64,
         /// In network order. IPv4 fills the first four bytes.
         address: [AtomicU64; 2],
@@ -149,14 +125,15 @@ structures! {
         /// Matched against the source and the destination, in the form of [`Adjacency::address`].
         network: [AtomicU64; 2],
         mask: [AtomicU64; 2],
-        /// Each of these three is 0 for any, or one more than the value.
+        /// This field and the next two are each 0 for any, or one more than the value.
         protocol: AtomicU32,
         port: AtomicU32,
         interface: AtomicU32,
     }
 
+    /// The start of the FIB.
     State {
-        /// These four keep their places in every format.
+        /// This field and the next three keep their places in every format.
         magic: AtomicU32,
         format: AtomicU32,
         trie_end: AtomicU32,
@@ -168,7 +145,8 @@ structures! {
         owner: AtomicU32,
         /// Whether all transit traffic goes to the workers.
         divert: AtomicU32,
-        /// A bit for each outcome that is being traced.
+        /// The outcomes that are being traced, as a bit for each one's counter. The bit of
+        /// [`COUNTER_DROPS`](super::COUNTER_DROPS) stands for every drop. In format 1, each reason had its own.
         traced: AtomicU32,
         flow_seed: AtomicU64,
         neighbor_seed: AtomicU64,
@@ -200,47 +178,10 @@ structures! {
         interface: u32,
         /// The counter that the packet ended in.
         outcome: u32,
-        /// Where it was sent, or 0.
+        /// The adjacency that the packet was sent to, or 0.
         adjacency: u32,
         frame: [u8; SNAP_BYTES],
     }
 }
 
-reasons! {
-    /// The IP header is cut short, or contradicts itself or the frame.
-    Malformed = "malformed",
-    BadChecksum = "bad-checksum",
-    BadOption = "bad-option",
-    SourceRoute = "source-route",
-    MartianSource = "martian-source",
-    MartianDestination = "martian-destination",
-    /// An IPv6 link-local source.
-    BeyondScope = "beyond-scope",
-    ReversePath = "reverse-path",
-    TtlExpired = "ttl-expired",
-    TooBig = "too-big",
-    NoRoute = "no-route",
-    Blackhole = "blackhole",
-    Unreachable = "unreachable",
-    LinkDown = "link-down",
-    /// The neighbour did not answer.
-    NeighborFailed = "neighbor-failed",
-    /// There was no room to wait for the neighbour.
-    HoldFull = "hold-full",
-    /// The packet needed a worker, and none was running.
-    NoWorker = "no-worker",
-    /// A worker's receive ring was full, or it had no free buffer.
-    WorkerOverrun = "worker-overrun",
-    /// The egress could not take it.
-    TxFull = "tx-full",
-    /// It became the kernel's packet while it waited for a worker.
-    RouteChanged = "route-changed",
-}
-
-const _: () = assert!(COUNTER_DROPS + Reason::ALL.len() <= COUNTERS);
 const _: () = assert!(size_of::<State>() / 4 >= MAX_GROUPS as usize && size_of::<State>().is_multiple_of(64));
-
-/// All of the above, in C.
-pub fn c_header() -> String {
-    format!("#pragma once\n{}{}{}", c_constants(), c_reasons(), c_structures())
-}

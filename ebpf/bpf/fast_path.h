@@ -1,19 +1,28 @@
 /*
- * A short way for the packets that make up nearly all traffic: untagged, whole in one buffer, with nothing to repair.
+ * The fast path, for the packets that make up nearly all traffic: untagged, whole in one buffer, with nothing to repair.
  *
- * The program's cost is its count of instructions, and this way takes about half as many as the general one. It
- * either forwards a packet just as that would, or leaves it untouched for it.
+ * The program's cost is its count of instructions, and this path takes about half as many as the general one. It
+ * either forwards a packet just as the general path would, or declines it and leaves it untouched.
+ *
+ * It fails closed: it declines the packets of an interface that has any flag which is not named below.
  */
 #pragma once
 
 #include "checksum.h"
 #include "flow.h"
 
-enum { NOT_PLAIN = XDP_ABORTED };
-/* Shorter frames are padded on Ethernet, so they are not plain anyway. */
+enum { DECLINED = XDP_ABORTED };
+/* The flags that an ingress may have besides INTERFACE_ROUTED. */
+enum { FAST_INGRESS_FLAGS = INTERFACE_VETH | INTERFACE_TAKES_REDIRECTS | INTERFACE_TAKES_JUMBO_REDIRECTS };
+/* The flags that an egress may have besides INTERFACE_TAKES_REDIRECTS. None bears on a frame of one buffer that leaves. */
+enum {
+	FAST_EGRESS_FLAGS = INTERFACE_ROUTED | INTERFACE_VETH | INTERFACE_TAKES_JUMBO_REDIRECTS | INTERFACE_GENERIC |
+			    INTERFACE_LOOSE | INTERFACE_STRICT
+};
+/* Shorter frames are padded on Ethernet, and the fast path declines padding anyway. */
 enum { SHORTEST = ETHERNET_BYTES + sizeof(struct ipv6) };
 
-/* The adjacency that a multipath or on-link action comes to for a plain packet, or 0. */
+/* The adjacency that a multipath or on-link action comes to for an untagged packet, or 0. */
 OUT_OF_LINE int find_adjacency(struct xdp_md *ctx, u32 action)
 {
 	const struct State *state = only_value(&fib);
@@ -49,7 +58,7 @@ OUT_OF_LINE int push_tag(struct xdp_md *ctx, u32 vlan)
 	return 1;
 }
 
-INLINE bool is_plain_ipv4(const struct State *state, u32 flags, struct ipv4 *ip, void *end)
+INLINE bool is_simple_ipv4(const struct State *state, u32 flags, struct ipv4 *ip, void *end)
 {
 	u64 source = ip->source, destination = ip->destination, length = end - (void *)ip;
 
@@ -60,7 +69,7 @@ INLINE bool is_plain_ipv4(const struct State *state, u32 flags, struct ipv4 *ip,
 	       !unfinished_checksum(ip + 1, end, length - sizeof(*ip), ip->protocol, source + destination);
 }
 
-INLINE bool is_plain_ipv6(u32 flags, struct ipv6 *ip, void *end)
+INLINE bool is_simple_ipv6(u32 flags, struct ipv6 *ip, void *end)
 {
 	u64 length = end - (void *)(ip + 1);
 
@@ -70,42 +79,42 @@ INLINE bool is_plain_ipv6(u32 flags, struct ipv6 *ip, void *end)
 	return !(flags & INTERFACE_VETH) || !unfinished_checksum(ip + 1, end, length, ip->protocol, sum_of_addresses(ip));
 }
 
-INLINE int forward_plain_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTERS], u64 port, const bool ipv6,
-			    void *frame, void *end)
+INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port,
+			const bool ipv6, void *frame, void *end)
 {
-	/* A copy of its own for each family, or the one with fewer registers to spare would slow the other. */
+	/* Each family gets its own copy of `state`, or the one with fewer registers to spare would slow the other. */
 	OPAQUE(state);
-	const u32 telling = INTERFACE_ROUTED | INTERFACE_GENERIC | INTERFACE_LOOSE | INTERFACE_STRICT;
 	const struct Interface *in = &state->interfaces[port];
 	u32 flags = READ(in->flags), root = READ(state->root);
 
-	if (unlikely((*(u64 *)frame ^ READ(in->identity)) & MAC_MASK || (flags & telling) != INTERFACE_ROUTED || !root))
-		return NOT_PLAIN;
+	if (unlikely((*(u64 *)frame ^ READ(in->identity)) & MAC_MASK ||
+		     (flags & ~FAST_INGRESS_FLAGS) != INTERFACE_ROUTED || !root))
+		return DECLINED;
 	struct ipv4 *ip4 = frame + ETHERNET_BYTES;
 	struct ipv6 *ip6 = frame + ETHERNET_BYTES;
 	u64 length = end - frame;
 
 	if (unlikely(ETHERNET_BYTES + (ipv6 ? sizeof(*ip6) + NET16(ip6->payload) : NET16(ip4->length)) != length))
-		return NOT_PLAIN;
+		return DECLINED;
 
 	/* The lookup goes before the checks that seldom fail, so that they run while it waits for memory. */
 	struct address to = { ipv6 ? ip6->destination[0] : ip4->destination, ipv6 ? ip6->destination[1] : 0 };
 	u32 action = route(state, root, ipv6, to);
 
-	if (unlikely(!(ipv6 ? is_plain_ipv6(flags, ip6, end) : is_plain_ipv4(state, flags, ip4, end))))
-		return NOT_PLAIN;
+	if (unlikely(!(ipv6 ? is_simple_ipv6(flags, ip6, end) : is_simple_ipv4(state, flags, ip4, end))))
+		return DECLINED;
 	if (unlikely(action > ACTION_ARGUMENT))
 		action = find_adjacency(ctx, action);
 	u64 link = READ(adjacency_at(state, action)->link);
-	const struct Interface *out = interface_at(state, link >> 48);
+	const struct Interface *out = &state->interfaces[interface_of(link)];
 
 	if (unlikely(!(link & LINK_RESOLVED) || length - ETHERNET_BYTES > READ(out->mtu) ||
-		     !(READ(out->flags) & INTERFACE_TAKES_REDIRECTS)))
-		return NOT_PLAIN;
+		     (READ(out->flags) & ~FAST_EGRESS_FLAGS) != INTERFACE_TAKES_REDIRECTS))
+		return DECLINED;
 	u64 out_port = READ(out->port) % MAX_PORTS, identity = READ(out->identity);
 
 	if (unlikely(bpf_redirect_map(&egress, out_port, XDP_DROP) != XDP_REDIRECT))
-		return NOT_PLAIN;
+		return DECLINED;
 
 	set_macs(frame, link, identity);
 	if (ipv6)
@@ -114,8 +123,8 @@ INLINE int forward_plain_ip(struct xdp_md *ctx, struct State *state, u64 (*count
 		decrement_ttl(ip4);
 	count[port][COUNTER_RX_PACKETS]++;
 	count[port][COUNTER_RX_BYTES] += length;
-	if (unlikely(identity >> 48)) {
-		if (!push_tag(ctx, identity >> 48)) {
+	if (unlikely(vlan_of(identity))) {
+		if (!push_tag(ctx, vlan_of(identity))) {
 			count[port][DROP_TX_FULL]++;
 			return XDP_DROP;
 		}
@@ -127,20 +136,20 @@ INLINE int forward_plain_ip(struct xdp_md *ctx, struct State *state, u64 (*count
 	return XDP_REDIRECT;
 }
 
-/* Gives the verdict, or NOT_PLAIN. */
-INLINE int forward_plain(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTERS], u64 port)
+/* Gives the verdict, or DECLINED. */
+INLINE int fast_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port)
 {
 	void *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
 
 	if (unlikely(READ(state->divert) || READ(state->traced) || !(READ(state->owner) & OWNER_MASK) ||
 		     frame + SHORTEST > end))
-		return NOT_PLAIN;
+		return DECLINED;
 	/* The Ethernet type, then the IP version and, in IPv4, the header's length. */
 	u32 start = *(u32 *)(frame + ETHERNET_BYTES - 2);
 
 	if (likely((start & 0xffffff) == (NET16(TYPE_IPV4) | 0x45 << 16)))
-		return forward_plain_ip(ctx, state, count, port, 0, frame, end);
+		return fast_path_ip(ctx, state, count, port, 0, frame, end);
 	if ((start & 0xf0ffff) == (NET16(TYPE_IPV6) | 0x60 << 16))
-		return forward_plain_ip(ctx, state, count, port, 1, frame, end);
-	return NOT_PLAIN;
+		return fast_path_ip(ctx, state, count, port, 1, frame, end);
+	return DECLINED;
 }

@@ -1,0 +1,80 @@
+//! What particular drivers do that their `xdp-features` do not say. It was read from the source of Linux 6.12 and 7.3.
+//!
+//! This is the only place that knows drivers by name. docs/drivers.md has the same table for operators.
+
+/// When a driver resets its device, which takes the link down for up to some seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reset {
+    /// At no time that is known.
+    #[default]
+    Never,
+    /// When the first XDP program is attached, and when the last is detached.
+    OnAttach,
+    /// Also when one program replaces another, so a restart of the dataplane loses packets.
+    OnReplace,
+}
+
+/// One driver's quirks. The default is a driver with none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Quirks {
+    pub reset: Reset,
+    /// The largest MTU at which it runs XDP natively, with pages of 4 KiB.
+    pub max_native_mtu: Option<u32>,
+    /// It runs XDP natively only while at most half of its queues are in use.
+    pub needs_spare_queues: bool,
+    /// It turns its own merging of packets (LRO or hardware GRO) off for XDP. Most drivers refuse XDP instead.
+    pub stops_merging: bool,
+    /// Where it cannot give XDP frames of several buffers but can receive large ones, it accepts a program and
+    /// never runs it.
+    pub skips_xdp_for_large_buffers: bool,
+    /// Above this MTU its default receive mode leaves every frame's first buffer empty, until this private flag of
+    /// `ethtool` is turned off.
+    pub empty_first_buffer: Option<(u32, &'static str)>,
+    /// It sends a redirect by the queue that has the CPU's number, and discards it if there is no such queue.
+    pub redirect_queue_is_cpu: bool,
+    /// It claims to take redirects of several buffers, and sends only the first buffer.
+    pub truncates_jumbo_redirects: bool,
+    /// In generic mode it passes on a hypervisor's packets with their checksums unfinished, and perhaps merged.
+    pub passes_on_offloads: bool,
+}
+
+impl Quirks {
+    /// The quirks of a driver, by the name that `ethtool -i` shows.
+    pub fn of(driver: &str) -> Quirks {
+        let none = Quirks::default();
+        let resets = Quirks { reset: Reset::OnAttach, ..none };
+        match driver {
+            // bnxt_xdp_set, bnxt_xdp_xmit
+            "bnxt_en" => {
+                Quirks { reset: Reset::OnReplace, stops_merging: true, truncates_jumbo_redirects: true, ..none }
+            }
+            // ena_xdp_allowed
+            "ena" => Quirks { max_native_mtu: Some(3498), needs_spare_queues: true, ..resets },
+            // gve_verify_xdp_configuration
+            "gve" => Quirks { max_native_mtu: Some(2032), needs_spare_queues: true, ..resets },
+            // netvsc_xdp_set
+            "hv_netvsc" => Quirks { max_native_mtu: Some(3506), ..none },
+            // i40e_xdp_setup, i40e_xdp_xmit
+            "i40e" => Quirks { redirect_queue_is_cpu: true, ..resets },
+            // ice_xdp_setup_prog
+            "ice" => resets,
+            // igb_xdp_setup
+            "igb" => Quirks { max_native_mtu: Some(3046), ..resets },
+            // igc_xdp_set_prog
+            "igc" => Quirks { max_native_mtu: Some(1500), ..resets },
+            // ixgbe_xdp_setup, ixgbevf_xdp_setup
+            "ixgbe" | "ixgbevf" => Quirks { max_native_mtu: Some(3050), ..resets },
+            // mlx5e_skb_from_cqe_mpwrq_nonlinear, mlx5e_xdp_xmit
+            "mlx5_core" => {
+                Quirks { empty_first_buffer: Some((3498, "rx_striding_rq")), redirect_queue_is_cpu: true, ..resets }
+            }
+            // receive_buf, virtnet_xdp_set
+            "virtio_net" => {
+                Quirks { stops_merging: true, skips_xdp_for_large_buffers: true, passes_on_offloads: true, ..none }
+            }
+            _ => none,
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The hook for steps: the checks that an interface's flags turn on.
+//!
+//! Each step has a file here and a header beside the XDP program's `steps.h`, which runs the same steps in the same
+//! order. The fast paths need no change for a new one, as they decline flags that they do not name.
+
+mod source_check;
+
+use super::Outcome;
+use super::forward::Forwarder;
+use super::ingress::Arrival;
+use super::version::Version;
+
+/// Runs the steps on a transit packet whose IP header is sound. One that ends the packet's way gives its outcome.
+#[inline]
+pub fn run<V: Version>(forwarder: &mut Forwarder, packet: &[u8], arrival: Arrival) -> Result<(), Outcome> {
+    source_check::run::<V>(forwarder.generation, packet, arrival).map_err(Outcome::Drop)
+}
+
+/// For each step, every way to set an interface up for it. A test runs each combination through every path.
+#[cfg(test)]
+pub const SETTINGS: &[&[super::tests::Setting]] = &[source_check::SETTINGS];

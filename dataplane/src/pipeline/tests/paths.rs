@@ -1,0 +1,175 @@
+//! The four paths, which are the fast and the general one of the XDP program and of the pipeline, against each other.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
+
+use peregrine_ebpf::Program;
+use peregrine_ebpf::layout::*;
+
+use super::frames::{frames_around, random_frame};
+use super::program::{XDP_DROP, XDP_PASS, XDP_REDIRECT, with_program};
+use super::*;
+
+/// An interface flag that has no meaning, so that no fast path names it.
+const UNKNOWN_FLAG: u32 = 1 << 31;
+
+/// The ways in which the devices under the interfaces differ.
+const DEVICE_SETTINGS: &[&[Setting]] = &[
+    &[|interface| interface.partial_checksums = false, |interface| interface.partial_checksums = true],
+    &[|interface| interface.generic = false, |interface| interface.generic = true],
+];
+
+/// Every choice of one setting for each step and each property of a device.
+fn combinations() -> Vec<Vec<Setting>> {
+    steps::SETTINGS.iter().chain(DEVICE_SETTINGS).fold(vec![Vec::new()], |so_far, choices| {
+        so_far.iter().flat_map(|chosen| choices.iter().map(|&choice| [&chosen[..], &[choice]].concat())).collect()
+    })
+}
+
+/// Sets or clears [`UNKNOWN_FLAG`] on the interfaces with these kernel indexes.
+fn set_unknown_flag(fib: &Fib, indexes: &[u32], set: bool) {
+    let generation = fib.generation();
+    for (id, interface) in indexes.iter().filter_map(|&index| generation.interface_by_index(index)) {
+        generation.record(id).flags.store(interface.flags() | if set { UNKNOWN_FLAG } else { 0 }, SeqCst);
+    }
+}
+
+/// What the XDP program and the pipeline each made of some frames.
+struct Results {
+    /// The XDP action and the frame, for each.
+    program: Vec<(u32, Vec<u8>)>,
+    pipeline: Vec<(Outcome, Vec<u8>)>,
+    /// How much the program's counters rose, but for that of the general path.
+    counted: Vec<CounterValues>,
+    /// How many packets the program's general path forwarded, and how many the pipeline's was given.
+    declined: (u64, usize),
+}
+
+fn counters_since(program: &Program, before: &[CounterValues]) -> Vec<CounterValues> {
+    let rise = |(new, old): (&CounterValues, &CounterValues)| std::array::from_fn(|at| new[at] - old[at]);
+    program.read_counters().unwrap()[..3].iter().zip(before).map(rise).collect()
+}
+
+fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
+    // The program takes its fast path only while the FIB has an owner, which changes nothing else without sockets.
+    fib.memory().state().owner.store(1, SeqCst);
+    let (before, mut pipeline, now) = (program.read_counters().unwrap(), Pipeline::new(0), Instant::now());
+    let by_program = frames.iter().map(|frame| program.test_run(frame, 1).unwrap()).collect();
+    let by_pipeline = frames.iter().map(|frame| run(&mut pipeline, fib, frame, now)).collect();
+    let mut counted = counters_since(program, &before);
+    let declined =
+        (std::mem::take(&mut counted[0][COUNTER_GENERAL_PATH]), pipeline.ipv4.declined + pipeline.ipv6.declined);
+    Results { program: by_program, pipeline: by_pipeline, counted, declined }
+}
+
+/// Checks that the fast paths do with `frames` just what the general ones do, and gives the former's results.
+fn assert_fast_and_general_paths_agree(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
+    let [general, fast] = [true, false].map(|unknown| {
+        set_unknown_flag(fib, &[1, 4], unknown);
+        run_all(fib, program, frames)
+    });
+    let interface = fib.generation().interface_by_index(1).unwrap().1.clone();
+    assert_eq!(general.declined.0, general.counted[0][COUNTER_FORWARDED], "{interface:?}");
+    for (at, frame) in frames.iter().enumerate() {
+        assert_eq!(general.program[at], fast.program[at], "the program, for {frame:02x?} on {interface:?}");
+        let ((outcome, output), (fast_outcome, fast_output)) = (&general.pipeline[at], &fast.pipeline[at]);
+        assert_eq!((outcome, output), (fast_outcome, fast_output), "the pipeline, for {frame:02x?} on {interface:?}");
+    }
+    assert_eq!(general.counted, fast.counted, "{interface:?}");
+    fast
+}
+
+/// Checks that the program counts a frame once, and does with it what the pipeline does or leaves it to a worker,
+/// which it may not do if `must_forward`. Gives the counter that the frame ended in.
+fn assert_program_follows_pipeline(fib: &Fib, program: &mut Program, frame: &[u8], must_forward: bool) -> usize {
+    let Results { program, pipeline, counted, .. } = run_all(fib, program, &[frame.to_vec()]);
+    let ((action, output), (outcome, expected)) = (&program[0], &pipeline[0]);
+    let ends: Vec<_> = (COUNTER_FORWARDED..COUNTER_SLOTS).filter(|&counter| counted[0][counter] > 0).collect();
+    let case = format!("{outcome:?}, action {action}, counters {ends:?} for {:02x?}", &frame[..frame.len().min(64)]);
+    let received = (counted[0][COUNTER_RX_PACKETS], counted[0][COUNTER_RX_BYTES]);
+    assert_eq!((received, ends.len()), ((1, frame.len() as u64), 1), "{case}");
+    let reason = DropReason::of_counter(ends[0]);
+    let punted = reason == Some(DropReason::NoWorker);
+    match (*action, *outcome) {
+        (XDP_REDIRECT, Outcome::Forward { port, .. }) => {
+            assert_eq!(output, expected, "{case}");
+            assert_eq!(counted[port.index()][COUNTER_TX_BYTES], output.len() as u64, "{case}");
+        }
+        (XDP_PASS, Outcome::Host) => assert_eq!(output, frame, "{case}"),
+        // With no worker, these may be for an address that the host has just gained.
+        (XDP_PASS, Outcome::Hold { .. } | Outcome::Drop(DropReason::NoRoute | DropReason::TooBig)) => {}
+        (XDP_DROP, Outcome::Forward { .. }) => assert!(punted && !must_forward, "{case}"),
+        (XDP_DROP, outcome) if outcome != Outcome::Host => {
+            assert!(punted || reason.map(Outcome::Drop) == Some(outcome), "{case}")
+        }
+        _ => panic!("{case}"),
+    }
+    ends[0]
+}
+
+/// Whether a frame may have a Timestamp option, which makes two runs differ.
+fn has_ipv4_options(frame: &[u8]) -> bool {
+    matches!(payload(frame), Some((TYPE_IPV4, [0x46..=0x4f, ..])))
+}
+
+#[test]
+fn every_combination_of_steps_gives_the_same_result_on_every_path() {
+    with_program(|mut fib, mut program| {
+        let (mut random, mut flags_tried) = (fastrand::Rng::with_seed(1), 0);
+        for settings in combinations() {
+            reconfigure(&mut fib, |interface| settings.iter().for_each(|set| set(interface)));
+            let ingress = fib.generation().interface_by_index(1).unwrap().1.clone();
+            flags_tried |= ingress.flags();
+            // In generic mode the program leaves an unfinished checksum to a worker.
+            let may_punt = ingress.generic && ingress.partial_checksums;
+            let (mut frames, mut ends) = (Vec::new(), BTreeSet::new());
+            for _ in 0..1500 {
+                let (frame, ordinary) = random_frame(&mut random);
+                ends.insert(assert_program_follows_pipeline(&fib, &mut program, &frame, ordinary && !may_punt));
+                frames.extend(Some(frame).filter(|frame| !has_ipv4_options(frame)));
+            }
+            assert!(ends.len() >= 5, "the packets reached only {ends:?} on {ingress:?}");
+            assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
+        }
+        for line in c_header().lines().filter(|line| line.starts_with("#define INTERFACE_")) {
+            let flag = u32::from_str_radix(line.rsplit("0x").next().unwrap(), 16).unwrap();
+            assert!(flags_tried & flag != 0, "no setting that this test tries gives the flag of `{line}`");
+        }
+    });
+}
+
+#[test]
+fn the_fast_paths_agree_with_the_general_ones_at_the_edges_of_what_they_accept() {
+    with_program(|mut fib, mut program| {
+        let mut frames = Vec::new();
+        for family in Family::ALL {
+            // With a default route, a martian has somewhere to go.
+            let target = Target::Group(GroupId(u32::from(BEHIND_2) * 2 + family as u32));
+            fib.apply(&[Delta::Route { prefix: Prefix::default_route(family), source: Source::Bgp, target }]).unwrap();
+            for network in [2, 3, 4, BEHIND_2, BEHIND_VLAN, WEIGHTED] {
+                frames.extend(frames_around(&Packet::to(family, network)));
+            }
+        }
+        frames.retain(|frame| !has_ipv4_options(frame));
+        let fast = assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
+        let by_program = fast.counted[0][COUNTER_FORWARDED] - fast.declined.0;
+        assert!(by_program > 5000, "the program's fast path forwarded only {by_program}");
+    });
+}
+
+#[test]
+fn both_fast_paths_decline_an_interface_that_has_a_flag_which_they_do_not_know() {
+    with_program(|fib, mut program| {
+        let frames = Family::ALL.map(|family| Packet::to(family, BEHIND_2).frame());
+        let usual = run_all(&fib, &mut program, &frames);
+        assert_eq!((usual.counted[0][COUNTER_FORWARDED], usual.declined), (2, (0, 0)));
+        // The packets come in on the first interface and leave by the second.
+        for (index, declined) in [(1, (2, 2)), (2, (2, 2)), (3, (0, 0))] {
+            set_unknown_flag(&fib, &[index], true);
+            let flagged = run_all(&fib, &mut program, &frames);
+            assert_eq!(flagged.declined, declined, "with the flag on interface {index}");
+            assert_eq!((&flagged.program, &flagged.pipeline), (&usual.program, &usual.pipeline));
+            set_unknown_flag(&fib, &[index], false);
+        }
+    });
+}

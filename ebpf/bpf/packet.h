@@ -1,0 +1,32 @@
+/* What the general path knows of a packet, and what can become of it. */
+#pragma once
+
+#include "maps.h"
+
+/* An outcome is the counter that the packet ends in, or one of these. */
+enum {
+	FORWARD = COUNTER_FORWARDED,
+	TO_HOST = COUNTER_TO_HOST,
+	/* A worker decides. With no worker, the packet is dropped. */
+	PUNT = COUNTER_SLOTS,
+	/* A worker decides. With no worker the host gets it, in case it is for an address that the FIB lacks as yet. */
+	PUNT_OR_PASS,
+};
+
+struct packet {
+	/* Whether a worker wants all transit traffic. */
+	u32 divert;
+	/* The offset of the FIB generation's root. */
+	u32 root;
+	u32 interface;
+	/* The length of the Ethernet header, with any tag. */
+	u32 ip_at;
+	/* The IP packet's length as its header gives it, or 0. */
+	u32 ip_length;
+	/* The rest is known once the outcome is FORWARD. */
+	u32 ipv6;
+	/* Where in the TCP or UDP header an unfinished checksum is, or 0. */
+	u32 unfinished;
+	u32 adjacency;
+	u64 link;
+};

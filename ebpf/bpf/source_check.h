@@ -1,0 +1,67 @@
+/*
+ * The source check: a step that drops packets from the host's own IPv4 addresses, and applies unicast reverse-path
+ * forwarding (RFC 3704). The dataplane's pipeline/steps/source_check.rs is this file's twin.
+ */
+#pragma once
+
+#include "fib.h"
+#include "packet.h"
+
+/* The action for a source address. */
+OUT_OF_LINE int route_back(u32 root, u32 version, u64 first, u64 second)
+{
+	const struct State *state = only_value(&fib);
+	struct address source = { first, second };
+
+	if (!state)
+		return ACTION_NO_ROUTE;
+	return version == 6 ? route(state, root, 1, source) : route(state, root, 0, source);
+}
+
+INLINE bool member_leaves_by(struct State *state, u32 action, u32 interface)
+{
+	if (kind_of(action) == ACTION_ADJACENCY)
+		return interface_of(READ(adjacency_at(state, action)->link)) == interface;
+	return action == (ACTION_ON_LINK | interface);
+}
+
+/* Whether any of an action's next hops is on an interface. */
+OUT_OF_LINE int leaves_by(u32 action, u32 interface)
+{
+	struct State *state = only_value(&fib);
+	u64 offset = (action & ACTION_ARGUMENT) + 1;
+
+	if (!state)
+		return 0;
+	if (kind_of(action) != ACTION_MULTIPATH)
+		return member_leaves_by(state, action, interface);
+	for (int member = 0; member < MAX_MEMBERS; member++, offset += 2) {
+		const u32 *pair = WORDS_AT(state, offset, last_word, 0);
+
+		if (member_leaves_by(state, pair[1], interface))
+			return 1;
+		if (pair[0] == ~0u)
+			break;
+	}
+	return 0;
+}
+
+INLINE u32 check_source(const struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
+			const void *ip)
+{
+	const struct ipv4 *ip4 = ip;
+	const struct ipv6 *ip6 = ip;
+	struct address source = { ipv6 ? ip6->source[0] : ip4->source, ipv6 ? ip6->source[1] : 0 };
+
+	if (likely(!(flags & (INTERFACE_LOOSE | INTERFACE_STRICT)) && (ipv6 || !may_be_local(state, source.first))))
+		return 0;
+	u32 action = route_back(packet->root, ipv6 ? 6 : 4, source.first, source.second);
+
+	if (!ipv6 && action == ACTION_LOCAL)
+		return DROP_MARTIAN_SOURCE;
+	if ((flags & INTERFACE_LOOSE) && action >= ACTION_BLACKHOLE)
+		return DROP_REVERSE_PATH;
+	if ((flags & INTERFACE_STRICT) && !leaves_by(action, packet->interface))
+		return DROP_REVERSE_PATH;
+	return 0;
+}

@@ -1,0 +1,18 @@
+/*
+ * The hook for steps: the checks that an interface's flags turn on. Each step has a header of its own, and keeps any
+ * state in maps of its own. The fast path needs no change for a new one, as it declines flags that it does not name.
+ * The dataplane's pipeline/steps/mod.rs runs the same steps in the same order.
+ */
+#pragma once
+
+#include "source_check.h"
+
+/*
+ * Runs the steps on a transit packet whose IP header, at `ip`, is sound. `flags` are those of the interface that it
+ * came in on, and `end` is the end of the bytes that may be read. Gives 0 to go on, or else the packet's outcome.
+ */
+INLINE u32 run_steps(const struct State *state, const struct packet *packet, u32 flags, const bool ipv6, const void *ip,
+		     const void *end)
+{
+	return check_source(state, packet, flags, ipv6, ip);
+}

@@ -1,0 +1,72 @@
+//! What can become of a packet, and the counters that say how often it did.
+
+use crate::declare::{constants, reasons};
+
+constants! {
+    /// The first of a port's counters. Those from `COUNTER_FORWARDED` up are a packet's possible outcomes.
+    COUNTER_RX_PACKETS: usize = 0;
+    COUNTER_RX_BYTES: usize = 1;
+    COUNTER_TX_PACKETS: usize = 2;
+    COUNTER_TX_BYTES: usize = 3;
+    /// Packets that a trace wanted and had no room for.
+    COUNTER_UNTRACED: usize = 4;
+    COUNTER_FORWARDED: usize = 5;
+    COUNTER_TO_HOST: usize = 6;
+    /// The first of one counter for each [`DropReason`].
+    COUNTER_DROPS: usize = 7;
+    /// Those of the packets that the XDP program forwarded which its fast path declined. In the program's map they
+    /// are counted here alone, which saves it an addition.
+    COUNTER_GENERAL_PATH: usize = COUNTER_SLOTS - 1;
+    /// How many counters a port has. With more, those of all ports would not fit in one per-CPU value.
+    COUNTER_SLOTS: usize = 64;
+}
+
+/// One port's counters, by the `COUNTER_` constants and [`DropReason::counter`].
+pub type CounterValues = [u64; COUNTER_SLOTS];
+
+// A new reason goes at the end, since the released ones keep their numbers.
+reasons! {
+    /// The IP header is cut short, or contradicts itself or the frame.
+    Malformed = "malformed",
+    BadChecksum = "bad-checksum",
+    BadOption = "bad-option",
+    SourceRoute = "source-route",
+    MartianSource = "martian-source",
+    MartianDestination = "martian-destination",
+    /// An IPv6 link-local source.
+    BeyondScope = "beyond-scope",
+    ReversePath = "reverse-path",
+    TtlExpired = "ttl-expired",
+    TooBig = "too-big",
+    NoRoute = "no-route",
+    Blackhole = "blackhole",
+    Unreachable = "unreachable",
+    LinkDown = "link-down",
+    /// The neighbour did not answer.
+    NeighborFailed = "neighbor-failed",
+    /// There was no room to wait for the neighbour.
+    HoldFull = "hold-full",
+    /// The packet needed a worker, and none was running.
+    NoWorker = "no-worker",
+    /// A worker's receive ring was full, or it had no free buffer.
+    WorkerOverrun = "worker-overrun",
+    /// The egress could not take the packet.
+    TxFull = "tx-full",
+    /// The packet became the kernel's packet while it waited for a worker.
+    RouteChanged = "route-changed",
+}
+
+const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_GENERAL_PATH);
+
+impl DropReason {
+    /// The place of this reason's count among a port's counters.
+    #[inline(always)]
+    pub const fn counter(self) -> usize {
+        COUNTER_DROPS + self as usize
+    }
+
+    /// The reason whose count is at `counter`, if any.
+    pub fn of_counter(counter: usize) -> Option<DropReason> {
+        DropReason::ALL.get(counter.checked_sub(COUNTER_DROPS)?).copied()
+    }
+}
