@@ -5,11 +5,13 @@ DEMO_PACKAGES := iproute2 iputils-ping traceroute ethtool
 DEB_PACKAGES := dpkg-dev
 TEST_PACKAGES := bgpdump bird2 bzip2 exabgp frr gobgpd lintian mtr-tiny nftables openbgpd pmacct procps \
 	prometheus python3 shellcheck stayrtr systemd tcpdump tmux
+GUEST_PACKAGES := binutils bird2 debian-archive-keyring e2fsprogs xz-utils
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BINARY := $(TARGET)/release/peregrine
 SCRIPTS := .ci/run deploy/build-deb deploy/install-packages $(addprefix deploy/debian/,postinst prerm postrm)
+SCRIPTS += tests/guest/agent tests/guest/build-image
 
 # Cargo builds as the user, and only the programs that make namespaces run as root.
 ifneq ($(shell id -u),0)
@@ -17,7 +19,7 @@ SUDO := sudo
 AS_ROOT := --config "target.'cfg(unix)'.runner = 'sudo -E'"
 endif
 
-.PHONY: build demo test lint deb
+.PHONY: build demo test test-drivers lint deb
 
 build:
 	@deploy/install-packages $(BUILD_PACKAGES)
@@ -28,9 +30,14 @@ demo: build
 	$(SUDO) $(BINARY) lab --demo
 
 test:
-	@deploy/install-packages $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(DEB_PACKAGES) $(TEST_PACKAGES)
+	@deploy/install-packages $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(DEB_PACKAGES) $(TEST_PACKAGES) $(GUEST_PACKAGES)
 	@$(MAKE) --no-print-directory lint
 	$(CARGO) test --workspace --locked --no-fail-fast $(AS_ROOT)
+
+# Every emulated NIC with every kernel and engine. The guests' image is built on first use, and kept in target/tmp.
+test-drivers:
+	@deploy/install-packages $(BUILD_PACKAGES) $(DEMO_PACKAGES) $(GUEST_PACKAGES)
+	$(CARGO) test --workspace --locked --test guest $(AS_ROOT) -- --include-ignored
 
 lint:
 	@deploy/install-packages $(BUILD_PACKAGES) shellcheck

@@ -1,0 +1,8 @@
+//! Scenarios in QEMU guests, for what veth cannot show: real NIC drivers, zero-copy, other kernels, and devices that the
+//! build machine's kernel may lack. They need root. Anything that may crash a kernel belongs here.
+
+mod harness;
+mod machine;
+mod matrix;
+mod router;
+mod traffic;
