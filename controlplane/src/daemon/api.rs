@@ -9,7 +9,7 @@ use peregrine_common::problems;
 use tokio::net::UnixListener;
 
 use super::Daemon;
-use crate::rib::{Listing, Rib};
+use crate::rib::Listing;
 
 type Outcome = Result<(), String>;
 
@@ -38,23 +38,23 @@ impl Daemon {
     async fn answer(self: Arc<Self>, request: Request, reply: Reply) -> Outcome {
         let rib = &self.rib;
         match request {
-            Request::ShowSummary => each(&reply, vec![rib.call(|rib| rib.summary()).await]).await,
+            Request::ShowSummary => each(&reply, vec![rib.summary().await]).await,
             Request::ShowNeighbors => each(&reply, self.neighbors().await).await,
             Request::ShowRoutes(filter) => self.routes(filter, &reply).await,
             Request::ShowHijacks => self.hijacks(&reply).await,
             Request::ShowRpki => {
-                let mut rpki = rib.call(|rib| rib.stats().rpki).await;
+                let mut rpki = rib.stats().await.rpki;
                 rpki.sources = self.rpki.status();
                 each(&reply, vec![rpki]).await
             }
             Request::ShowBfd => each(&reply, self.sessions.bfd().await).await,
-            Request::Explain { prefix } => each(&reply, rib.call(move |rib| rib.explain(&prefix)).await).await,
-            Request::Announce(announcement) => rib.call(|rib| rib.announce_route(announcement)).await,
-            Request::Withdraw { prefix } => rib.call(move |rib| rib.withdraw_route(prefix)).await,
+            Request::Explain { prefix } => each(&reply, rib.explain(prefix).await).await,
+            Request::Announce(announcement) => rib.announce(announcement).await,
+            Request::Withdraw { prefix } => rib.withdraw(prefix).await,
             Request::Neighbor { neighbor, action } => self.act(&neighbor, action).await,
-            Request::AcceptHijack { prefix, origin } => rib.call(move |rib| rib.accept_hijack(prefix, origin)).await,
+            Request::AcceptHijack { prefix, origin } => rib.accept_hijack(prefix, origin).await,
             Request::Drain { on } => {
-                rib.call(move |rib| rib.drain(on)).await;
+                rib.drain(on).await;
                 Ok(())
             }
             // In a task of its own, so that a client that hangs up cannot leave a reload half done.
@@ -76,7 +76,7 @@ impl Daemon {
 
     async fn neighbors(&self) -> Vec<Neighbor> {
         let mut neighbors = self.sessions.neighbors().await;
-        let counts = self.rib.call(|rib| rib.stats().neighbors).await;
+        let counts = self.rib.stats().await.neighbors;
         neighbors
             .iter_mut()
             .for_each(|neighbor| neighbor.routes = counts.get(&neighbor.name).copied().unwrap_or_default());
@@ -85,31 +85,27 @@ impl Daemon {
 
     async fn act(&self, neighbor: &str, action: NeighborAction) -> Outcome {
         let name = self.sessions.command(neighbor, &action).await?;
-        let act = move |rib: &mut Rib| {
-            match action {
-                NeighborAction::Refresh => return rib.refresh(&name),
-                NeighborAction::Prefer(preference) => rib.prefer(name, preference),
-                NeighborAction::Stop(_) => rib.set_stopped(name, true),
-                NeighborAction::Start => rib.set_stopped(name, false),
-                NeighborAction::Reset(_) => {}
-            }
-            Ok(())
-        };
-        self.rib.call(act).await
+        match action {
+            NeighborAction::Refresh => self.rib.refresh(name).await?,
+            NeighborAction::Prefer(preference) => self.rib.prefer(name, preference).await,
+            NeighborAction::Stop(_) => self.rib.set_stopped(name, true).await,
+            NeighborAction::Start => self.rib.set_stopped(name, false).await,
+            NeighborAction::Reset(_) => {}
+        }
+        Ok(())
     }
 
     async fn routes(&self, mut filter: RouteFilter, reply: &Reply) -> Outcome {
         if let Some(neighbor) = &mut filter.neighbor {
             // A dynamic neighbour that is restarting has routes and no session.
-            let name = neighbor.clone();
-            if !self.rib.call(move |rib| rib.has_neighbor(&name)).await {
+            if !self.rib.has_neighbor(neighbor.clone()).await {
                 *neighbor = self.sessions.command(neighbor, &NeighborAction::Refresh).await?;
             }
         }
         let mut listing = Listing::new(filter)?;
         while !listing.is_finished() {
             let page;
-            (page, listing) = self.rib.call(move |rib| (rib.list_routes(&mut listing), listing)).await;
+            (page, listing) = self.rib.list_routes(listing).await;
             each(reply, page).await?;
         }
         Ok(())
@@ -118,8 +114,7 @@ impl Daemon {
     async fn hijacks(&self, reply: &Reply) -> Outcome {
         let mut cursor = None;
         loop {
-            let page;
-            (page, cursor) = self.rib.call(move |rib| (rib.list_hijacks(&mut cursor), cursor)).await;
+            let page = self.rib.list_hijacks(&mut cursor).await;
             if page.is_empty() {
                 return Ok(());
             }
@@ -128,10 +123,9 @@ impl Daemon {
     }
 
     async fn watch(&self, reply: &Reply) -> Outcome {
-        let wake = self.rib.call(Rib::watch).await?;
+        let wake = self.rib.add_watcher().await?;
         loop {
-            let watcher = wake.clone();
-            let (changes, more) = self.rib.call(move |rib| rib.watched(&watcher)).await;
+            let (changes, more) = self.rib.watcher_page(wake.clone()).await;
             each(reply, changes).await?;
             if !more {
                 tokio::select! {

@@ -11,7 +11,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::rib::{Handle, Rib};
+use crate::rib::Handle;
 
 pub async fn serve(listener: UnixListener, rib: Handle) {
     let mut connection = JoinSet::new();
@@ -41,9 +41,9 @@ async fn attend(stream: UnixStream, rib: &Handle) -> io::Result<std::convert::In
     // SAFETY: an `OwnedFd` keeps its one descriptor open for as long as it is registered.
     let signal = unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?;
     info!("the dataplane has connected");
-    rib.post(|rib| rib.connect_dataplane(writer));
+    rib.connect_dataplane(writer);
     loop {
         signal.readable().await?.clear_ready();
-        rib.call(Rib::poll_dataplane).await.map_err(io::Error::other)?;
+        rib.poll_dataplane().await.map_err(io::Error::other)?;
     }
 }

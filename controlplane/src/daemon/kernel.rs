@@ -32,7 +32,7 @@ impl Export {
     pub fn start(table: Option<u32>, rib: &Handle) -> Export {
         Export(table.map(|table| {
             let (sender, changes) = mpsc::channel(2);
-            rib.post(|rib| rib.connect_kernel(Some(sender)));
+            rib.connect_kernel(Some(sender));
             let rib = rib.clone();
             tokio::spawn(async move {
                 if let Err(error) = write(table, changes, &rib).await {
@@ -61,7 +61,7 @@ async fn write(table: u32, mut changes: mpsc::Receiver<KernelChange>, rib: &Hand
         if Instant::now() >= next_audit {
             let (start, present) = (Instant::now(), table.ours().await?);
             next_audit = Instant::now() + AUDIT.max(50 * start.elapsed());
-            rib.post(move |rib| rib.audit_kernel(&present));
+            rib.audit_kernel(present);
         }
         let change = match tokio::time::timeout_at(next_audit.into(), changes.recv()).await {
             Ok(Some(change)) => change,
@@ -69,7 +69,7 @@ async fn write(table: u32, mut changes: mpsc::Receiver<KernelChange>, rib: &Hand
             Err(_) => continue,
         };
         // That made room in the queue.
-        rib.post(|_| ());
+        rib.wake();
         match change {
             KernelChange::Routes(routes) => {
                 routes.iter().for_each(|(prefix, _)| _ = stale.remove(prefix));

@@ -15,7 +15,7 @@ use tokio::runtime;
 use super::Daemon;
 use crate::rib::Stats;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const RIB_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub async fn serve(address: SocketAddr, registry: Registry, daemon: Arc<Daemon>) {
     let probe = Probe { daemon, runtime: runtime::Handle::current() };
@@ -41,8 +41,7 @@ struct Probe {
 
 impl Probe {
     fn stats(&self) -> Option<Stats> {
-        self.runtime
-            .block_on(async { tokio::time::timeout(PATIENCE, self.daemon.rib.call(|rib| rib.stats())).await.ok() })
+        self.runtime.block_on(async { tokio::time::timeout(RIB_TIMEOUT, self.daemon.rib.stats()).await.ok() })
     }
 }
 

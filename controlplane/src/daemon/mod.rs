@@ -4,13 +4,13 @@ mod api;
 mod channel;
 mod differences;
 mod kernel;
-mod memory;
 mod metrics;
 mod reload;
+mod restart_state;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use peregrine_common::api::controlplane::NeighborAction;
@@ -21,12 +21,12 @@ use tokio::sync::Mutex;
 use tracing::{error, info, warn};
 
 use crate::monitor::Monitors;
-use crate::rib::{Handle, Rib, Settings};
+use crate::rib::{Handle, Settings};
 use crate::rpki;
 use crate::session::Sessions;
 
 /// How long a stop waits for the dataplane to drop our routes.
-const FIB_PATIENCE: Duration = Duration::from_secs(5);
+const FIB_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Daemon {
     file: PathBuf,
@@ -63,11 +63,11 @@ async fn serve(file: &Path) -> Result<()> {
     let deltas = control::bind(&router.channel_socket(), None)?;
     let mut host = host::watch().await.context("cannot follow the host's links and routes")?;
 
-    let (memory, startup) = memory::recall(&config);
-    let stopped = memory.as_ref().map(|memory| memory.orders.stopped.clone()).unwrap_or_default();
+    let (state, startup) = restart_state::load(&config);
+    let stopped = state.as_ref().map(|state| state.overrides.stopped.clone()).unwrap_or_default();
     let settings = Settings::new(config.clone());
-    let rib = Handle::spawn(Rib::new(settings.clone(), host.borrow_and_update().clone(), memory, Instant::now()))?;
-    let keeper = memory::Keeper::start(&router.run_dir, rib.clone()).await;
+    let rib = Handle::spawn(settings.clone(), host.borrow_and_update().clone(), state)?;
+    let keeper = restart_state::Keeper::start(&router.run_dir, rib.clone()).await;
 
     let registry = prometheus::Registry::new();
     let sessions = Sessions::spawn(config.clone(), host.clone(), startup, rib.inbox(), &registry);
@@ -75,7 +75,7 @@ async fn serve(file: &Path) -> Result<()> {
         let _ = sessions.command(&name, &NeighborAction::Stop(None)).await;
     }
     let to_rib = rib.clone();
-    let rpki = rpki::Clients::start(config.rpki.as_ref(), Arc::new(move |c| to_rib.post(|rib| rib.rpki_changed(c))));
+    let rpki = rpki::Clients::start(config.rpki.as_ref(), Arc::new(move |change| to_rib.rpki_changed(change)));
     let kernel = kernel::Export::start(config.kernel.export_table, &rib);
     let mut monitors = Monitors::default();
     monitors.configure(&config, &rib);
@@ -92,7 +92,7 @@ async fn serve(file: &Path) -> Result<()> {
     let probed = rib.clone();
     tokio::spawn(process::watchdog(move || {
         let rib = probed.clone();
-        async move { rib.call(|_| ()).await }
+        async move { rib.ping().await }
     }));
     let how = if startup.restarting { "restarted" } else { "started" };
     info!("{how} as AS{} with router id {} and {} neighbors", router.asn, router.id, config.neighbors.len());
@@ -112,7 +112,7 @@ async fn serve(file: &Path) -> Result<()> {
         info!("exiting for a restart: neighbors and the dataplane keep our routes");
         keeper.leave().await;
         // Our own going must not look like the neighbours', or the FIB would be emptied.
-        rib.call(Rib::freeze).await;
+        rib.freeze().await;
         daemon.sessions.shutdown(false).await;
     } else {
         keeper.erase().await;
@@ -129,19 +129,13 @@ impl Daemon {
     async fn follow_host(self: Arc<Self>, mut host: tokio::sync::watch::Receiver<Arc<host::Host>>) {
         while host.changed().await.is_ok() {
             let snapshot = host.borrow_and_update().clone();
-            self.rib.call(|rib| rib.host_changed(snapshot)).await;
+            self.rib.host_changed(snapshot).await;
         }
     }
 
     async fn finish_restart(self: Arc<Self>) {
-        self.wait_for(|rib| !rib.is_relearning()).await;
+        wait_for(|| self.rib.may_advertise()).await;
         self.sessions.restart_finished();
-    }
-
-    async fn wait_for(&self, condition: fn(&Rib) -> bool) {
-        while !self.rib.call(move |rib| condition(rib)).await {
-            tokio::time::sleep(Duration::from_millis(20)).await;
-        }
     }
 
     /// Drains if so configured, sends Cease, and takes our routes out of the FIB and the kernel.
@@ -150,15 +144,22 @@ impl Daemon {
         let seconds = running.settings.config.restart.drain_seconds;
         if seconds > 0 {
             info!("draining for {seconds} s; signal again to stop at once");
-            self.rib.post(|rib| rib.drain(true));
+            self.rib.drain(true).await;
             let _ = tokio::time::timeout(Duration::from_secs(seconds.into()), signals.next()).await;
         }
         info!("stopping");
         self.sessions.shutdown(true).await;
         running.monitors = Monitors::default();
-        self.rib.post(|rib| rib.connect_kernel(None));
-        self.rib.post(Rib::stop_forwarding);
-        let _ = tokio::time::timeout(FIB_PATIENCE, self.wait_for(Rib::fib_is_empty)).await;
+        self.rib.connect_kernel(None);
+        self.rib.stop_forwarding();
+        let _ = tokio::time::timeout(FIB_TIMEOUT, wait_for(|| self.rib.fib_is_settled())).await;
         running.kernel.finish().await;
+    }
+}
+
+/// Asks `condition` again and again until it holds.
+async fn wait_for<F: Future<Output = bool>>(condition: impl Fn() -> F) {
+    while !condition().await {
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }

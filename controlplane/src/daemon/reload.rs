@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peregrine_common::api::controlplane::{Reload, RouteChange, State};
+use peregrine_common::api::controlplane::{Reload, State};
 use peregrine_common::configuration::{Config, Endpoint};
 use tracing::{info, warn};
 
@@ -46,7 +46,7 @@ impl Daemon {
         let resets = self.resets(&old.config, &new.config).await;
         let mut outcome = Reload { applied: !dry_run, changes, resets, ..Reload::default() };
         if dry_run {
-            outcome.routes = self.preview(new).await;
+            outcome.routes = self.rib.preview(new).await;
             return Ok(outcome);
         }
 
@@ -67,12 +67,12 @@ impl Daemon {
         let (old, config) = (std::mem::replace(&mut running.settings, settings.clone()), settings.config.clone());
         running.serial += 1;
         // The RIB goes first, so that it knows each neighbour before its session can come up.
-        self.rib.call(|rib| rib.reconfigure(settings)).await;
+        self.rib.reconfigure(settings).await;
         self.rpki.reconfigure(config.rpki.as_ref());
         running.monitors.configure(&config, &self.rib);
         self.sessions.apply(config.clone()).await;
         if old.config.kernel.export_table != config.kernel.export_table {
-            self.rib.post(|rib| rib.connect_kernel(None));
+            self.rib.connect_kernel(None);
             running.kernel.finish().await;
             running.kernel = kernel::Export::start(config.kernel.export_table, &self.rib);
         }
@@ -114,13 +114,5 @@ impl Daemon {
             single => vec![single.to_string()],
         });
         names.collect()
-    }
-
-    async fn preview(&self, settings: Arc<Settings>) -> Vec<RouteChange> {
-        let (mut finished, mut preview) = (false, self.rib.call(|rib| rib.begin_preview(settings)).await);
-        while !finished {
-            (finished, preview) = self.rib.call(move |rib| (rib.continue_preview(&mut preview), preview)).await;
-        }
-        preview.changes()
     }
 }

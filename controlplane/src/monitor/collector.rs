@@ -72,11 +72,9 @@ async fn connection(settings: &configuration::Bmp, rib: &Handle, last_error: &mu
     bmp::initiation(&mut greeting, nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes());
     connection.write(&greeting).await?;
 
-    let settings = settings.clone();
-    let wake = rib.call(move |rib| rib.add_collector(&settings)).await;
+    let wake = rib.add_collector(settings.clone()).await;
     loop {
-        let own = Arc::clone(&wake);
-        let (page, more) = rib.call(move |rib| rib.collector_page(&own)).await.map_err(io::Error::other)?;
+        let (page, more) = rib.collector_page(Arc::clone(&wake)).await.map_err(io::Error::other)?;
         connection.write(&page).await?;
         if !more {
             // A collector has nothing to say (section 3.2), so reading only shows when it hangs up.

@@ -9,7 +9,7 @@ use peregrine_common::configuration;
 use tokio::task::spawn_blocking;
 use tracing::{debug, warn};
 
-use crate::rib::{Handle, Rib};
+use crate::rib::Handle;
 
 pub(super) async fn run(settings: configuration::Mrt, rib: Handle) {
     let mut last_error = None;
@@ -44,12 +44,12 @@ async fn dump(path: &Path, rib: &Handle) -> io::Result<()> {
         File::create_new(&temporary).map(|file| Partial(file, temporary))
     })
     .await??;
-    let (mut dump, mut page) = rib.call(|rib: &mut Rib| rib.begin_dump()).await;
+    let (mut dump, mut page) = rib.begin_dump().await;
     loop {
         partial = spawn_blocking(move || partial.0.write_all(&page).map(|()| partial)).await??;
         if dump.is_finished() {
             return spawn_blocking(move || partial.0.sync_all().and_then(|()| fs::rename(&partial.1, path))).await?;
         }
-        (page, dump) = rib.call(move |rib| (rib.dump_page(&mut dump), dump)).await;
+        (page, dump) = rib.dump_page(dump).await;
     }
 }

@@ -1,73 +1,63 @@
 //! The routing information base.
 //!
-//! One thread owns it and works in rounds of a few milliseconds, between which it answers queries:
+//! One thread owns it and works in rounds of a few milliseconds, between which it answers queries. The folders show a
+//! route's way, and each owns its state:
 //!
 //! ```text
-//! UPDATEs ─▶ receive ─▶ import ─┐            ┌─▶ fib ──────▶ dataplane, kernel
-//!                               ├─▶ select ──┼─▶ outbound ─▶ export ─▶ outboxes
-//! jobs (purge, re-import, …) ───┘            └─▶ watchers
+//! UPDATEs ─▶ inbound ─▶ decision ─┬─▶ fib ──────▶ dataplane, kernel
+//!               │          │      ├─▶ outbound ─▶ neighbours
+//!               ▼          ▼      └─▶ monitor ──▶ BMP, MRT, `watch`
+//!             table: what is known ───▶ query ──▶ `show`, `explain`, metrics
 //! ```
+//!
+//! No folder knows of [`Rib`], which only says in what order they are called: here for a round, in `sessions` for what
+//! neighbours do, and in `reconfigure` for what the operator and the host do. Other threads have a [`Handle`].
 //!
 //! Nothing walks the whole table in one go. What would is a job, done a slice at a time.
 
-mod bitmap;
-mod bmp;
-mod crowded;
+mod activity;
 mod decision;
-mod describe;
-mod dump;
-mod encode;
-mod explain;
-mod export;
 mod fib;
-mod groups;
-mod hijack;
-mod import;
-mod individual;
-mod jobs;
-mod judge;
-mod local;
-mod neighbors;
-mod next_hop;
-mod orders;
+mod handle;
+mod inbound;
+mod monitor;
 mod outbound;
-mod peer;
+mod overrides;
 mod preview;
 mod query;
-mod receive;
 mod reconfigure;
-mod relearn;
-mod resolve;
-mod routes;
-mod select;
+mod restart;
+mod sessions;
 mod settings;
-mod slab;
-mod stats;
-mod store;
 mod table;
 mod thread;
-mod watch;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use peregrine_common::Prefix;
 use peregrine_common::host::Host;
 use tokio::sync::OwnedSemaphorePermit;
 
+use self::activity::Activity;
+use self::decision::Decision;
+use self::fib::Fib;
 pub use self::fib::KernelChange;
-pub use self::query::Listing;
-pub use self::relearn::Memory;
+pub use self::handle::Handle;
+use self::inbound::{Inbound, Origination};
+use self::monitor::{Collectors, Watchers};
+use self::outbound::Outbound;
+use self::overrides::Overrides;
+use self::preview::Workspace;
+use self::query::RibView;
+pub use self::query::{Listing, Stats};
+use self::restart::GracefulRestart;
+pub use self::restart::RestartState;
 pub use self::settings::Settings;
-use self::slab::PeerId;
-pub use self::stats::Stats;
-pub use self::thread::Handle;
-use crate::damping::Damper;
-use crate::link::{Event, SessionId};
+use self::table::{Local, PeerId, PrefixId, Routes, Task, touched};
+use crate::link::SessionId;
 use crate::rpki;
-use crate::wire::attrs::AttrsBuf;
 use crate::wire::batch::UpdateBatch;
 
 /// Prefixes received in one round.
@@ -79,91 +69,56 @@ enum Backlog {
     Rpki(rpki::Change),
 }
 
-pub struct Rib {
-    routes: routes::Routes,
-    settings: Arc<Settings>,
+struct Rib {
+    routes: Routes,
+    inbound: Inbound,
+    decision: Decision,
+    fib: Fib,
+    outbound: Outbound,
+    watchers: Watchers,
+    collectors: Collectors,
+    restart: GracefulRestart,
+    overrides: Overrides,
+    activity: Activity,
+    /// The peer of each established session.
     sessions: HashMap<SessionId, PeerId>,
     backlog: VecDeque<Backlog>,
-    jobs: jobs::Jobs,
-    outbound: outbound::Outbound,
-    fib: fib::Fib,
-    watchers: watch::Watchers,
-    collectors: bmp::Collectors,
-    hijacks: hijack::Hijacks,
-    damper: Damper<(PeerId, Prefix, u32)>,
-    recursion: select::Recursion,
-    crowded: crowded::Crowded,
-    /// The prefixes that neighbours ask us to blackhole.
-    blackholes: BTreeSet<Prefix>,
-    /// The aggregates that may have gained their first route or lost their last.
-    doubtful_aggregates: BTreeSet<u32>,
-    /// What operators have asked for at run time.
-    orders: orders::Orders,
-    relearn: relearn::Relearn,
-    counters: stats::Counters,
-    scratch: AttrsBuf,
-    started: Instant,
-    now: Instant,
 }
 
 impl Rib {
-    /// `memory` is what the previous process left, if this is a restart.
-    pub fn new(settings: Arc<Settings>, host: Arc<Host>, memory: Option<Memory>, now: Instant) -> Rib {
-        let config = &settings.config;
+    /// `state` is what the previous process left, if this is a restart.
+    fn new(settings: Arc<Settings>, host: Arc<Host>, state: Option<RestartState>, now: Instant) -> Rib {
+        let routes = Routes::new(settings.clone(), host, now);
         let mut rib = Rib {
-            routes: routes::Routes {
-                table: Default::default(),
-                store: Default::default(),
-                hops: Default::default(),
-                peers: peer::Peers::new(now),
-                rpki: Default::default(),
-                host,
-                statics: BTreeMap::new(),
-                options: Default::default(),
-                public_asn: config.router.public_asn(),
-                forwards: false,
-                validates: false,
-                cost_in_realm: false,
-                ports: None,
-            },
+            inbound: Inbound::new(&settings.config),
+            decision: Decision::new(routes.table()),
+            routes,
+            fib: Fib::default(),
+            outbound: Outbound::default(),
+            watchers: Watchers::default(),
+            collectors: Collectors::default(),
+            restart: GracefulRestart::new(&settings.config, state.as_ref(), now),
+            overrides: state.map(|state| state.overrides).unwrap_or_default(),
+            activity: Activity::default(),
             sessions: HashMap::default(),
             backlog: VecDeque::new(),
-            jobs: Default::default(),
-            outbound: Default::default(),
-            fib: Default::default(),
-            watchers: Default::default(),
-            collectors: Default::default(),
-            hijacks: Default::default(),
-            damper: Damper::new(&config.damping),
-            recursion: Default::default(),
-            crowded: Default::default(),
-            blackholes: BTreeSet::new(),
-            doubtful_aggregates: BTreeSet::new(),
-            relearn: relearn::Relearn::new(config, memory.as_ref(), now),
-            orders: memory.map(|memory| memory.orders).unwrap_or_default(),
-            counters: Default::default(),
-            scratch: AttrsBuf::default(),
-            settings: settings.clone(),
-            started: now,
-            now,
         };
         rib.reconfigure(settings);
         rib
     }
 
-    fn handle(&mut self, event: Event) {
-        match event {
-            // We are ending the sessions ourselves, for a restart.
-            _ if self.relearn.frozen => {}
-            Event::Up(session) => self.session_up(session),
-            Event::Updates(session, batch, credit) => self.backlog.push_back(Backlog::Updates(session, batch, credit)),
-            Event::Writable => {}
-            Event::Failed(name) => self.abandon_restart(&name),
-            Event::Down(session, down) => self.session_down(session, &down),
-        }
+    fn view(&self) -> RibView<'_> {
+        let Rib { routes, inbound, decision, fib, outbound, restart, overrides, activity, .. } = self;
+        let has_backlog = !self.backlog.is_empty();
+        RibView { routes, inbound, decision, fib, outbound, restart, overrides, activity, has_backlog }
     }
 
-    pub fn rpki_changed(&mut self, change: rpki::Change) {
+    fn preview(&mut self) -> Workspace<'_> {
+        let Rib { routes, inbound, decision, outbound, overrides, .. } = self;
+        Workspace { routes, recursion: decision.recursion_mut(), inbound, outbound, overrides }
+    }
+
+    fn rpki_changed(&mut self, change: rpki::Change) {
         self.backlog.push_back(Backlog::Rpki(change));
     }
 
@@ -176,18 +131,18 @@ impl Rib {
         {
             done += self.take_in(next);
         }
-        self.settle();
-        if !self.jobs.affect_routes() {
-            self.relearn.all_decided();
+        self.run_decisions();
+        if !self.routes.jobs().affect_routes() {
+            self.restart.all_decided();
         }
         let fib_busy = self.write_fib();
-        let sending = self.relearn.may_speak() && self.outbound.send(&self.routes, self.now);
-        let busy = fib_busy || sending || !self.backlog.is_empty() || !self.jobs.is_empty();
-        self.counters.note_round(self.now, busy);
+        let sending = self.restart.may_advertise() && self.outbound.send(&self.routes);
+        let busy = fib_busy || sending || !self.backlog.is_empty() || !self.routes.jobs().is_empty();
+        self.activity.note_round(self.routes.now(), busy, self.decision.route_changes());
         busy
     }
 
-    /// Returns about how many prefixes' worth of work that was.
+    /// Takes in one piece of the backlog, and returns about how many prefixes' worth of work that was.
     fn take_in(&mut self, input: Backlog) -> usize {
         match input {
             Backlog::Updates(session, batch, _credit) => {
@@ -197,41 +152,119 @@ impl Rib {
                 batch.nlri.len() + batch.items.len()
             }
             Backlog::Rpki(change) => {
-                self.apply_rpki(change);
-                self.relearn.rpki_changed = Some(self.now);
+                if self.inbound.apply_rpki(&mut self.routes, change) {
+                    self.outbound.revalidate(&self.routes.table().everything());
+                }
+                self.restart.note_rpki_change(self.routes.now());
                 ROUND
             }
         }
     }
 
+    /// Does a slice of the next job.
+    fn run_job(&mut self) {
+        let Some(slice) = self.routes.next_slice() else { return };
+        let routes = &mut self.routes;
+        match slice.task {
+            Task::Purge(peer) => {
+                self.inbound.purge(routes, peer, &slice);
+                if slice.is_last {
+                    // The peer's number may be given out again only once no entry names it as best.
+                    self.decision.throttle_mut().release(routes);
+                    self.run_decisions();
+                    self.routes.peers_mut().remove(peer);
+                    self.inbound.forget(peer);
+                }
+            }
+            Task::Sweep(peer, family, epoch) => self.inbound.sweep(routes, peer, family, epoch, &slice),
+            Task::Reimport(peer) => self.inbound.reimport(routes, peer, &slice),
+            Task::Revalidate => self.outbound.revalidate(&self.inbound.revalidate(routes, &slice)),
+            Task::RecheckPaths => self.outbound.revalidate(&self.inbound.recheck_paths(routes, &slice)),
+            Task::Redecide => slice.ids().for_each(|id| routes.table_mut().touch(id, touched::DECIDE)),
+            Task::Free => {
+                self.run_decisions();
+                self.routes.table_mut().free(&slice.words);
+            }
+        }
+    }
+
+    /// Decides every touched entry, queues the changes for those who follow the table, and frees what fell idle.
+    fn run_decisions(&mut self) {
+        self.decision.throttle_mut().begin(&mut self.routes);
+        let mut entries = Vec::new();
+        loop {
+            while let Some(prefix) = self.decision.next_doubtful_aggregate(self.routes.settings()) {
+                self.inbound.review_aggregate(&mut self.routes, prefix);
+            }
+            while self.decision.recursion().has_work(&self.routes) {
+                if self.decision.recursion_mut().resolve(&mut self.routes, &mut self.fib) {
+                    self.originate(Local::Static);
+                }
+            }
+            self.routes.table_mut().take_touched(&mut entries);
+            if entries.is_empty() {
+                break;
+            }
+            let every_path = self.outbound.wants_every_path();
+            entries.drain(..).for_each(|id| self.update_entry(id, every_path));
+        }
+        self.decision.throttle_mut().end(self.routes.now());
+        self.routes.collect_garbage();
+        self.inform_collectors();
+        if !self.outbound.best_changed().is_empty() {
+            self.watchers.notice(self.outbound.best_changed());
+        }
+        self.outbound.distribute();
+    }
+
+    /// Takes one touched entry through the decision. `every_path` says that outbound must hear of any change.
+    #[inline]
+    fn update_entry(&mut self, id: PrefixId, every_path: bool) {
+        let routes = &mut self.routes;
+        if self.decision.throttle_mut().holds_back(routes, id) {
+            return;
+        }
+        let why = routes.table_mut().untouch(id);
+        self.inbound.review(routes, id, why);
+        if self.decision.update(routes, &mut self.fib, id, why) {
+            self.outbound.note_best_changed(id);
+        }
+        if every_path {
+            self.outbound.note_path_changed(id);
+        }
+        routes.table_mut().retire_if_empty(id);
+    }
+
+    /// Brings our own routes of one kind up to date.
+    fn originate(&mut self, local: Local) {
+        let usable_statics = self.decision.recursion().usable_statics();
+        self.inbound.originate(&mut self.routes, Origination { overrides: &self.overrides, usable_statics }, local);
+    }
+
+    /// Hands the changes of paths to the BMP collectors, and has further ones logged for as long as there are any.
+    fn inform_collectors(&mut self) {
+        let changes = self.routes.take_path_changes(!self.collectors.is_empty());
+        self.collectors.notice(&changes);
+    }
+
+    /// Sends the FIB's consumers a batch, and says whether more could be sent at once.
     fn write_fib(&mut self) -> bool {
-        let settled = !self.jobs.affect_routes() && self.relearn.may_sweep();
-        self.relearn.may_write_fib(self.now) && self.fib.flush(&self.routes.table, &mut self.routes.hops, settled)
+        let may_sweep = !self.routes.jobs().affect_routes() && self.restart.may_sweep();
+        self.restart.may_write_fib(self.routes.now()) && self.fib.flush(&mut self.routes, may_sweep)
     }
 
     /// Runs the timers. It is called a few times a second.
     fn tick(&mut self) {
         self.expire_stale_routes();
-        self.tick_relearning();
+        self.restart.tick(&self.routes, !self.backlog.is_empty(), self.fib.counts().routes > 0);
         self.collectors.tidy();
-        for id in self.hijacks.tick(&mut self.routes.table, self.now - self.started) {
-            self.jobs.add_one(jobs::Task::Reimport(None), id);
+        self.watchers.tidy();
+        self.inbound.tick(&mut self.routes);
+        if self.activity.count_tick().is_multiple_of(8) || self.backlog.is_empty() && self.routes.jobs().is_empty() {
+            self.routes.schedule_free();
         }
-        for (peer, prefix, _) in self.damper.tick(self.seconds()) {
-            if let Some(id) = self.routes.table.find(&prefix) {
-                self.jobs.add_one(jobs::Task::Reimport(Some(peer)), id);
-            }
-        }
-        self.blackholes.retain(|prefix| self.routes.table.find(prefix).is_some());
-        if self.backlog.is_empty() && self.jobs.is_empty() || self.counters.ticks.is_multiple_of(8) {
-            self.jobs.add(jobs::Task::Free, &self.routes.table.empty);
-        }
-        self.counters.ticks += 1;
-        self.counters.report(self.outbound.too_long, self.fib.without_group, self.now);
-    }
-
-    fn seconds(&self) -> u32 {
-        (self.now - self.started).as_secs() as u32
+        let (refused, too_long) = (self.inbound.refused(), self.outbound.too_long());
+        self.activity.report(refused, too_long, self.fib.counts().without_group, self.routes.now());
     }
 }
 

@@ -8,18 +8,14 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use peregrine_common::api::controlplane::RouteChange;
-use peregrine_common::configuration::HijackAction;
 use peregrine_common::{Family, Prefix};
 
-use super::export::Export;
-use super::import::{Import, Verdict};
-use super::local::LocalRoute;
-use super::next_hop::HopKey;
-use super::peer::Local;
-use super::slab::{PeerId, PrefixId};
-use super::store::{Tags, mark};
-use super::table::{Notes, Path};
-use super::{Rib, Settings};
+use super::decision::Recursion;
+use super::inbound::{Import, Inbound, LocalRoute, Origination};
+use super::outbound::{Export, Outbound};
+use super::overrides::Overrides;
+use super::settings::Settings;
+use super::table::{HopKey, Local, Path, PathFlags, PeerId, PrefixId, Routes, Tags, Verdict, mark};
 
 /// Paths and advertisements looked at in one go.
 const SLICE: usize = 8192;
@@ -43,17 +39,27 @@ impl Preview {
     }
 }
 
+/// The parts of the RIB that a preview works with. It interns attribute sets and next hops, and changes no path.
+pub struct Workspace<'a> {
+    pub routes: &'a mut Routes,
+    pub recursion: &'a mut Recursion,
+    pub inbound: &'a Inbound,
+    pub outbound: &'a Outbound,
+    pub overrides: &'a Overrides,
+}
+
 /// The new rules of the sources and neighbours that the new file keeps.
 struct Rules {
     imports: HashMap<PeerId, Import>,
     exports: HashMap<PeerId, Export>,
 }
 
-impl Rib {
-    pub fn begin_preview(&self, settings: Arc<Settings>) -> Preview {
+impl Workspace<'_> {
+    pub fn begin(&self, settings: Arc<Settings>) -> Preview {
+        let origination = Origination { overrides: self.overrides, usable_statics: self.recursion.usable_statics() };
         let mut local = BTreeMap::<_, Vec<_>>::new();
         for kind in Local::ALL {
-            for (prefix, route) in self.local_routes(&settings, kind) {
+            for (prefix, route) in origination.routes(self.routes, &settings, kind) {
                 local.entry(prefix).or_default().push((kind, route));
             }
         }
@@ -61,18 +67,18 @@ impl Rib {
     }
 
     /// Does a slice, and says whether the preview is complete.
-    pub fn continue_preview(&mut self, preview: &mut Preview) -> bool {
+    pub fn advance(&mut self, preview: &mut Preview) -> bool {
         let rules = self.rules(&preview.settings);
         let mut work = 0;
         while work < SLICE.max(rules.exports.len() * 64) {
             let id = PrefixId(preview.next);
-            if (id.0 as usize) < self.routes.table.entries.reach() {
+            if (id.0 as usize) < self.routes.table().reach() {
                 preview.next += 1;
-                let entry = &self.routes.table.entries[id];
+                let entry = &self.routes.table()[id];
                 let (prefix, paths) = (entry.prefix, entry.paths.to_vec());
                 work += 1 + paths.len() + rules.exports.len();
                 // A free entry holds no prefix.
-                if self.routes.table.find(&prefix) == Some(id) {
+                if self.routes.table().find(&prefix) == Some(id) {
                     self.preview_prefix(preview, &rules, (prefix, Some(id)), paths);
                 }
             } else if let Some(&prefix) = preview.local.keys().next() {
@@ -86,13 +92,13 @@ impl Rib {
     }
 
     fn rules(&self, settings: &Settings) -> Rules {
-        let imports = Local::ALL.map(|local| (local.peer(), settings.local_import(local)));
+        let imports = Local::ALL.map(|local| (local.peer(), Import::for_local(settings, local)));
         let mut rules = Rules { imports: imports.into_iter().collect(), exports: HashMap::default() };
-        for (id, peer, session) in self.routes.peers.neighbors() {
+        for (id, peer, session) in self.routes.peers().neighbors() {
             let Some(neighbor) = settings.neighbor(session).filter(|neighbor| !neighbor.disabled) else { continue };
-            let preferred = self.orders.preferred.get(&peer.name).copied();
+            let preferred = self.overrides.preferred.get(&peer.name).copied();
             rules.imports.insert(id, Import::for_neighbor(settings, neighbor, session, preferred));
-            let mut export = Export::new(settings, neighbor, session, &self.routes.host, self.orders.draining);
+            let mut export = Export::new(settings, neighbor, session, self.routes.host(), self.overrides.draining);
             Family::ALL.into_iter().for_each(|family| export.families[family] &= neighbor.families.contains(&family));
             rules.exports.insert(id, export);
         }
@@ -106,48 +112,38 @@ impl Rib {
         (prefix, id): (Prefix, Option<PrefixId>),
         mut old: Vec<Path>,
     ) {
-        old.retain(|path| !self.routes.peers.is_local(path.peer));
+        old.retain(|path| !self.routes.peers().is_local(path.peer));
         for (kind, (attrs, next_hop)) in preview.local.remove(&prefix).unwrap_or_default() {
-            let routes = &mut self.routes;
             let key = HopKey { peer: kind.peer(), next_hop, interface: None, direct: false };
-            let Some(hop) = routes.hops.intern(key) else { continue };
-            let received =
-                routes.store.intern(attrs.view(), hop, Tags { local_pref: 0, marks: mark::LOCAL }, &mut routes.hops);
-            let (verdict, notes) = (Verdict::accept(received), Notes::default());
-            old.push(Path { received, verdict, path_id: 0, peer: kind.peer(), notes, epoch: 0 });
+            let Some(hop) = self.routes.next_hops_mut().intern(key) else { continue };
+            let received = self.routes.intern(attrs.view(), hop, Tags { local_pref: 0, marks: mark::LOCAL });
+            let (verdict, flags) = (Verdict::accept(received), PathFlags::default());
+            old.push(Path { received, verdict, path_id: 0, peer: kind.peer(), flags, epoch: 0 });
         }
 
         let mut new = Vec::new();
         for path in old {
             let carried = rules.exports.get(&path.peer).is_none_or(|export| export.families[prefix.family()]);
             let verdict = rules.imports.get(&path.peer).filter(|_| carried).map(|import| {
-                let mut memo = self.routes.memo(import, path.received, None);
-                let facts = self.facts(import, &prefix, &path, &memo);
-                let verdict =
-                    self.routes.admit((path.peer, Some(import)), &prefix, &mut memo, facts, &mut self.scratch);
-                let action =
-                    if path.notes.hijack() { preview.settings.config.hijack.action } else { HijackAction::Off };
-                self.punish(verdict, action)
+                self.inbound.try_import(self.routes, import, preview.settings.config.hijack.action, &prefix, &path)
             });
             let (was, would_be) = (path.verdict.accepted().is_some(), verdict.and_then(Verdict::accepted).is_some());
-            if was != would_be && !self.routes.peers.is_local(path.peer) {
-                let change = preview.of(&self.routes.peers[path.peer].name);
+            if was != would_be && !self.routes.peers().is_local(path.peer) {
+                let change = preview.of(&self.routes.peers()[path.peer].name);
                 *if would_be { &mut change.accepted_gained } else { &mut change.accepted_lost } += 1;
             }
             new.extend(verdict.map(|verdict| Path { verdict, ..path }));
         }
-        if !self.routes.hops.fresh.is_empty() {
-            self.resolve_next_hops();
-        }
+        self.recursion.resolve_new(self.routes);
 
         let candidates = self.routes.candidates(&prefix, &new);
         for (_, member) in self.outbound.members() {
-            let was = id.is_some_and(|id| member.follower.sent.contains(id));
-            let export = rules.exports.get(&member.peer);
+            let was = id.is_some_and(|id| member.has(id));
+            let export = rules.exports.get(&member.peer());
             let would_be =
-                export.is_some_and(|e| e.offers(&self.routes, member.peer, &prefix, candidates.clone()).is_ok());
+                export.is_some_and(|e| e.offers(self.routes, member.peer(), &prefix, candidates.clone()).is_ok());
             if was != would_be {
-                let change = preview.of(&member.session.name);
+                let change = preview.of(member.name());
                 *if would_be { &mut change.advertised_gained } else { &mut change.advertised_lost } += 1;
             }
         }

@@ -1,13 +1,30 @@
 //! A configuration, made ready for the RIB. Compiling policies can be slow, so it is done on another thread.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind, PolicyName};
+use peregrine_common::configuration::{Config, Endpoint, IgpCost, Neighbor, PeerKind, PolicyName, Router, Static};
+use peregrine_common::{Asn, Prefix};
 
 use crate::link::Session;
 use crate::policy::{Policies, Policy};
 use crate::trie::Trie;
+
+/// The keys that change the decision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DecisionOptions {
+    pub always_compare_med: bool,
+    pub multipath: u8,
+    pub multipath_any_as: bool,
+}
+
+impl From<&Router> for DecisionOptions {
+    fn from(router: &Router) -> Self {
+        let &Router { always_compare_med, multipath, multipath_any_as, .. } = router;
+        DecisionOptions { always_compare_med, multipath, multipath_any_as }
+    }
+}
 
 pub struct Settings {
     pub config: Arc<Config>,
@@ -15,6 +32,15 @@ pub struct Settings {
     neighbors: HashMap<Endpoint, usize>,
     /// Each aggregate's place in the configuration.
     pub(super) aggregates: Trie,
+    pub(super) statics: BTreeMap<Prefix, Static>,
+    pub(super) decision: DecisionOptions,
+    pub(super) public_asn: Asn,
+    /// Whether a FIB or a kernel table is to be written.
+    pub(super) forwards: bool,
+    /// Whether a kernel route's realm is its IGP cost, in place of its metric.
+    pub(super) cost_in_realm: bool,
+    /// The dataplane's interfaces, if there is a dataplane.
+    pub(super) ports: Option<Vec<String>>,
 }
 
 impl Settings {
@@ -27,6 +53,15 @@ impl Settings {
             policies: Policies::new(&config),
             neighbors: config.neighbors.iter().enumerate().map(|(at, n)| (n.endpoint.clone(), at)).collect(),
             aggregates,
+            statics: config.statics.iter().map(|route| (route.prefix, route.clone())).collect(),
+            decision: (&config.router).into(),
+            public_asn: config.router.public_asn(),
+            forwards: config.dataplane.is_some() || config.kernel.export_table.is_some(),
+            cost_in_realm: config.kernel.igp_cost == IgpCost::Realm,
+            ports: config
+                .dataplane
+                .as_ref()
+                .map(|it| it.interfaces.iter().chain(it.interface.keys()).cloned().collect()),
             config,
         })
     }

@@ -98,10 +98,10 @@ fn a_prefix_with_very_many_paths_is_decided_less_often_and_still_right() {
     }
     net.say(1, |batch| batch.withdraw(numbered(2000).into_iter().chain(numbered(257))));
     net.run();
-    assert!(net.neighbors[&2].heard < 300 && !net.rib.summary().converged);
+    assert!(net.neighbors[&2].heard < 300 && !net.rib.view().summary().converged);
     net.wait(1);
     assert_eq!(net.has(2, P).unwrap().as_path, "100 7 2999");
     net.down(1, false);
     net.run();
-    assert_eq!((net.neighbors[&2].table.len(), net.rib.routes.store.len()), (0, 0));
+    assert_eq!((net.neighbors[&2].table.len(), net.rib.routes.attr_sets().len()), (0, 0));
 }

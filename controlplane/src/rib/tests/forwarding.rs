@@ -94,12 +94,12 @@ fn changes_coalesce_while_the_ring_is_full_and_none_is_lost() {
     net.say(1, |batch| batch.withdraw(many(100_000).skip(50)));
     net.run();
     net.wait(1);
-    assert!(!net.rib.summary().converged);
+    assert!(!net.rib.view().summary().converged);
     net.dataplane.paused = false;
     net.run();
     assert_eq!(net.dataplane.routes.len(), 90_000);
     assert!(many(90_000).all(|nlri| net.gateways(&nlri.prefix.to_string()) == [address(2)]));
-    assert!(net.rib.summary().converged);
+    assert!(net.rib.view().summary().converged);
 }
 
 #[test]
@@ -153,7 +153,7 @@ fn a_next_hop_with_a_blackhole_of_its_own_drops_its_traffic() {
 fn routes_that_the_kernel_has_lost_are_written_again() {
     let mut net = Net::new("[kernel]\nexport-table = 10", &[(7, OPEN)]);
     let (sender, mut changes) = tokio::sync::mpsc::channel(8);
-    net.rib.connect_kernel(Some(sender));
+    net.rib.fib.connect_kernel(net.rib.routes.table(), Some(sender));
     net.say(1, |batch| batch.announce(path(&[7]).view(), address(1).into(), many(3)));
     let mut written = |net: &mut Net| {
         net.run();
@@ -164,6 +164,6 @@ fn routes_that_the_kernel_has_lost_are_written_again() {
         routes.count()
     };
     assert_eq!(written(&mut net), 3);
-    net.rib.audit_kernel(&many(1).map(|nlri| nlri.prefix).collect());
+    net.rib.fib.audit_kernel(net.rib.routes.table(), &many(1).map(|nlri| nlri.prefix).collect());
     assert_eq!(written(&mut net), 2);
 }

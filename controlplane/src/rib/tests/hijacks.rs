@@ -14,7 +14,7 @@ fn owned(settings: &str) -> Net {
 }
 
 fn kinds(net: &Net) -> Vec<String> {
-    net.rib.list_hijacks(&mut None).into_iter().map(|hijack| hijack.kind).collect()
+    net.rib.view().list_hijacks(&mut None).into_iter().map(|hijack| hijack.kind).collect()
 }
 
 #[test]
@@ -82,10 +82,10 @@ fn an_absent_owner_is_forgotten_in_the_end() {
     let mut net = owned("");
     net.withdraw(1, P);
     net.wait(86_000);
-    assert!(net.rib.routes.table.find(&prefix(P)).is_some());
+    assert!(net.rib.routes.table().find(&prefix(P)).is_some());
     net.wait(401);
     net.wait(1);
-    assert!(net.rib.routes.table.find(&prefix(P)).is_none());
+    assert!(net.rib.routes.table().find(&prefix(P)).is_none());
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod hijacks;
 mod model;
 mod restart;
 mod sending;
+mod structure;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::IpAddr;
@@ -19,7 +20,8 @@ use peregrine_common::configuration::{Config, Endpoint, PeerKind};
 use peregrine_common::host::{Gateway, Host, KernelRoute, KernelTarget, Link};
 use peregrine_common::{Asn, PerFamily, Prefix};
 
-use super::{Listing, Memory, Rib, Settings, describe};
+use super::query::describe;
+use super::{Listing, RestartState, Rib, Settings};
 use crate::link::{Down, Event, Format, Restart, Session, SessionId};
 use crate::wire::attrs::{Attrs, AttrsBuf, Origin, code};
 use crate::wire::batch::{Item, Nlri, UpdateBatch};
@@ -96,7 +98,7 @@ impl Net {
         net
     }
 
-    fn start(config: Arc<Config>, memory: Option<Memory>) -> Net {
+    fn start(config: Arc<Config>, state: Option<RestartState>) -> Net {
         let link = |index: u32| Link {
             index,
             name: format!("eth{index}"),
@@ -107,7 +109,7 @@ impl Net {
             ..Link::default()
         };
         let host = Host { links: (1..=8).map(|index| (index, link(index))).collect(), ..Host::default() };
-        let rib = Rib::new(Settings::new(config), Arc::new(host.clone()), memory, Instant::now());
+        let rib = Rib::new(Settings::new(config), Arc::new(host.clone()), state, Instant::now());
         let mut net = Net { rib, host, neighbors: BTreeMap::new(), dataplane: Dataplane::default(), sessions: 0 };
         net.connect_dataplane();
         net
@@ -115,7 +117,7 @@ impl Net {
 
     fn connect_dataplane(&mut self) {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        self.rib.connect_dataplane(Writer::offer(&ours).unwrap());
+        self.rib.fib.connect_dataplane(self.rib.routes.table(), Writer::offer(&ours).unwrap());
         self.dataplane.reader = Some(Reader::accept(theirs).unwrap());
         self.dataplane.groups.clear();
         self.dataplane.routes.values_mut().for_each(|(_, renewed)| *renewed = false);
@@ -126,7 +128,7 @@ impl Net {
     }
 
     fn up_with(&mut self, n: usize, adjust: impl FnOnce(&mut Session)) {
-        let config = self.rib.settings.config.clone();
+        let config = self.rib.routes.settings().config.clone();
         let neighbor = config.neighbors.iter().find(|it| it.endpoint == Endpoint::Address(address(n))).unwrap();
         self.sessions += 1;
         let mut session = Session {
@@ -204,7 +206,7 @@ impl Net {
     }
 
     fn wait(&mut self, seconds: u64) {
-        self.rib.now += Duration::from_secs(seconds);
+        self.rib.routes.set_time(self.rib.routes.now() + Duration::from_secs(seconds));
         self.rib.tick();
         self.run();
     }
@@ -234,7 +236,7 @@ impl Net {
     fn list(&self, filter: RouteFilter) -> Vec<api::Route> {
         let (mut listing, mut routes) = (Listing::new(filter).unwrap(), Vec::new());
         while !listing.is_finished() {
-            routes.extend(self.rib.list_routes(&mut listing));
+            routes.extend(self.rib.view().list_routes(&mut listing));
         }
         routes
     }

@@ -106,7 +106,7 @@ fn act(random: &mut Rng, world: &mut World, net: &mut Net) {
         }
         79..82 => {
             (world.rules[n - 1], world.multipath) = (random.usize(..6) % RULES.len(), random.bool());
-            net.rib.settle();
+            net.rib.run_decisions();
             net.rib.reconfigure(Settings::new(world.config()));
         }
         82..84 => {
@@ -141,7 +141,7 @@ fn what_everyone_was_told_depends_on_the_state_and_not_on_the_way_there() {
     for seed in 0..seeds {
         let (mut random, mut world) = (Rng::with_seed(seed), World::default());
         let mut net = world.replayed();
-        net.rib.relearn.finish();
+        net.rib.restart.finish();
         for round in 0..10 {
             (0..150).for_each(|_| act(&mut random, &mut world, &mut net));
             net.run();
@@ -156,8 +156,9 @@ fn what_everyone_was_told_depends_on_the_state_and_not_on_the_way_there() {
         world.routes.keys().for_each(|&n| net.down(n, false));
         net.run();
         net.wait(1);
-        let (routes, stats) = (&net.rib.routes, net.rib.stats());
-        let left = [routes.store.len(), routes.hops.len(), routes.table.index.len() - 2, net.dataplane.groups.len()];
+        let (routes, stats) = (&net.rib.routes, net.rib.view().stats());
+        let left =
+            [routes.attr_sets().len(), routes.next_hops().len(), routes.table().len(), net.dataplane.groups.len()];
         assert_eq!((left, stats.summary.paths, stats.fib_routes), ([0; 4], 0, 0), "seed {seed}: something leaked");
     }
 }

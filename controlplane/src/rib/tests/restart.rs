@@ -87,7 +87,7 @@ fn an_enhanced_refresh_removes_what_it_does_not_repeat() {
 /// A new process that finds two routes in the FIB, and has heard all from neighbour 2.
 fn restarted() -> Net {
     let mut old = helping(graceful);
-    let mut net = Net::start(config(FORWARDS, &PAIR), Some(old.rib.memory()));
+    let mut net = Net::start(config(FORWARDS, &PAIR), Some(old.rib.view().restart_state()));
     net.dataplane.routes = std::mem::take(&mut old.dataplane.routes);
     net.connect_dataplane();
     net.up_with(2, graceful);
@@ -153,7 +153,7 @@ fn a_neighbor_that_speaks_soon_is_heard_before_our_end_of_rib_whatever_it_promis
 
 /// A new process whose predecessor had these neighbours up.
 fn successor(top: &str, neighbors: &[(u32, &str)]) -> Net {
-    Net::start(config(top, neighbors), Some(Net::new(top, neighbors).rib.memory()))
+    Net::start(config(top, neighbors), Some(Net::new(top, neighbors).rib.view().restart_state()))
 }
 
 #[test]
@@ -216,5 +216,5 @@ fn orders_about_a_neighbor_go_with_it() {
     net.rib.set_stopped(address(2).to_string(), true);
     net.rib.prefer(address(2).to_string(), Some(5));
     net.rib.reconfigure(Settings::new(config("", &PAIR[..1])));
-    assert_eq!(net.rib.memory().orders, Default::default());
+    assert_eq!(net.rib.view().restart_state().overrides, Default::default());
 }

@@ -53,7 +53,7 @@ fn a_route_that_outgrows_an_update_is_withdrawn_and_counted() {
     assert_eq!(net.has(2, P).unwrap().unknown, [200]);
     net.announce(1, P, padded(most + 1));
     assert!(net.has(2, P).is_none());
-    assert_eq!(net.rib.stats().too_long, 1);
+    assert_eq!(net.rib.view().stats().too_long, 1);
 }
 
 #[test]
@@ -152,8 +152,8 @@ fn a_dry_run_counts_what_the_reload_then_does() {
     net.run();
     let top = format!("announce = ['{P}']\n{policy}");
     let settings = Settings::new(config(&top, &[(7, "import = 'p'\nexport = 'all'"), (8, OPEN)]));
-    let mut preview = net.rib.begin_preview(settings.clone());
-    while !net.rib.continue_preview(&mut preview) {}
+    let mut preview = net.rib.preview().begin(settings.clone());
+    while !net.rib.preview().advance(&mut preview) {}
     net.run();
     let counts = preview
         .changes()
@@ -174,5 +174,5 @@ fn paths_past_a_limit_are_refused_and_the_rest_kept() {
     assert!(net.neighbors[&2].session.outbox.closed().is_some());
     net.say(1, |batch| batch.announce(path(&[7]).view(), address(1).into(), many(80)));
     net.run();
-    assert_eq!((net.rib.summary().paths, net.rib.stats().refused), (50, 30));
+    assert_eq!((net.rib.view().summary().paths, net.rib.view().stats().refused), (50, 30));
 }

@@ -1,0 +1,126 @@
+//! Loc-RIB: which path of each prefix is best, and where its next hop leads.
+//!
+//! This folder owns the state of recursive resolution, and knows which aggregates a change of best path concerns.
+
+pub mod best_path;
+mod forwarding;
+mod recursion;
+mod resolve;
+mod throttle;
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use peregrine_common::{PerFamily, Prefix};
+
+pub use self::best_path::Step;
+use self::forwarding::plan;
+pub use self::recursion::Recursion;
+pub use self::resolve::Resolver;
+use self::throttle::DecisionThrottle;
+use crate::rib::fib::Fib;
+use crate::rib::settings::Settings;
+use crate::rib::table::{Candidates, FibRoute, PrefixId, Routes, Table, touched};
+
+pub struct Decision {
+    recursion: Recursion,
+    throttle: DecisionThrottle,
+    /// The places in the configuration of the aggregates that may have gained their first route or lost their last.
+    doubtful_aggregates: BTreeSet<u32>,
+    prefixes: PerFamily<u64>,
+    route_changes: u64,
+}
+
+impl Decision {
+    pub fn new(table: &Table) -> Decision {
+        Decision {
+            recursion: Recursion::new(table),
+            throttle: DecisionThrottle::default(),
+            doubtful_aggregates: BTreeSet::new(),
+            prefixes: PerFamily::default(),
+            route_changes: 0,
+        }
+    }
+
+    /// How many prefixes have a best path.
+    pub fn prefixes(&self) -> PerFamily<u64> {
+        self.prefixes
+    }
+
+    /// How many times a best path has changed.
+    pub fn route_changes(&self) -> u64 {
+        self.route_changes
+    }
+
+    pub fn recursion(&self) -> &Recursion {
+        &self.recursion
+    }
+
+    pub fn recursion_mut(&mut self) -> &mut Recursion {
+        &mut self.recursion
+    }
+
+    pub fn throttle_mut(&mut self) -> &mut DecisionThrottle {
+        &mut self.throttle
+    }
+
+    /// When the decisions that the throttle holds back will run, if it holds any.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.throttle.deadline()
+    }
+
+    /// Follows a change of the settings.
+    pub fn reconfigure(&mut self) {
+        self.recursion.invalidate();
+        self.doubtful_aggregates.clear();
+    }
+
+    /// The next aggregate that may have gained its first route or lost its last.
+    pub fn next_doubtful_aggregate(&mut self, settings: &Settings) -> Option<Prefix> {
+        self.doubtful_aggregates.pop_first().map(|at| settings.config.aggregates[at as usize].prefix)
+    }
+
+    /// Brings a touched entry up to date, and says whether its best path changed. `why` holds bits of [`touched`].
+    #[inline]
+    pub fn update(&mut self, routes: &mut Routes, fib: &mut Fib, id: PrefixId, why: u8) -> bool {
+        if why & touched::CHANGED != 0 {
+            self.recursion.paths_changed(&routes.table()[id].prefix);
+        }
+        why & touched::DECIDE != 0 && self.decide(routes, fib, id)
+    }
+
+    #[inline]
+    fn decide(&mut self, routes: &mut Routes, fib: &mut Fib, id: PrefixId) -> bool {
+        let entry = &routes.table()[id];
+        let mut candidates = Candidates::new();
+        let winner = match &entry.paths[..] {
+            [only] => routes.candidate(&entry.prefix, only),
+            paths => {
+                candidates.extend(paths.iter().filter_map(|path| routes.candidate(&entry.prefix, path)));
+                best_path::best(&mut candidates, &routes.settings().decision)
+            }
+        };
+        let (before, best) = (entry.best(), winner.map(|winner| (winner.path.peer, winner.attrs)));
+        let fib_plan = match routes.forwards() {
+            false => None,
+            true => self.recursion.static_plan(id).or_else(|| Some(plan(routes, entry, &winner?, &mut candidates))),
+        };
+        drop(candidates);
+
+        if fib_plan.is_some() || entry.fib != FibRoute::NONE {
+            fib.set(routes, id, fib_plan);
+        }
+        if before == best {
+            return false;
+        }
+        routes.table_mut().set_best(id, best);
+        let (prefix, aggregates) = (&routes.table()[id].prefix, &routes.settings().aggregates);
+        self.route_changes += 1;
+        let prefixes = &mut self.prefixes[prefix.family()];
+        *prefixes = *prefixes + u64::from(best.is_some()) - u64::from(before.is_some());
+        if !aggregates.is_empty() {
+            aggregates.covering(prefix, |_, at| _ = self.doubtful_aggregates.insert(at));
+        }
+        true
+    }
+}

@@ -1,0 +1,125 @@
+//! Keeps the resolutions of next hops and static routes up to date with what they resolve through.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
+use peregrine_common::Prefix;
+use peregrine_common::configuration::Discard;
+
+use super::resolve::Resolver;
+use crate::rib::fib::{Fib, GroupKey, Plan};
+use crate::rib::table::{FibRoute, Holds, NextHopId, PeerId, PrefixId, Reach, Routes, Table, Task, covered, touched};
+
+pub struct Recursion {
+    /// Something that next hops resolve through has changed.
+    due: bool,
+    /// The addresses that a BGP route might resolve, as host prefixes.
+    watched: BTreeSet<Prefix>,
+    /// What the FIB does for each static route that is usable.
+    statics: HashMap<PrefixId, Plan>,
+    /// The entries of `statics`, which may have no path.
+    static_entries: Holds,
+}
+
+impl Recursion {
+    pub(super) fn new(table: &Table) -> Recursion {
+        Recursion { due: false, watched: BTreeSet::new(), statics: HashMap::default(), static_entries: table.holds() }
+    }
+
+    /// Has everything resolved again, since the host or the settings have changed.
+    pub fn invalidate(&mut self) {
+        self.due = true;
+    }
+
+    /// Whether [`Recursion::resolve`] has anything to do.
+    pub fn has_work(&self, routes: &Routes) -> bool {
+        self.due || routes.next_hops().has_unresolved()
+    }
+
+    /// The entries of the static routes that resolve.
+    pub fn usable_statics(&self) -> &Holds {
+        &self.static_entries
+    }
+
+    #[inline]
+    pub(super) fn static_plan(&self, id: PrefixId) -> Option<Plan> {
+        if self.statics.is_empty() { None } else { self.statics.get(&id).cloned() }
+    }
+
+    #[inline]
+    pub(super) fn paths_changed(&mut self, prefix: &Prefix) {
+        if !self.watched.is_empty() {
+            self.due |= covered(&self.watched, prefix).next().is_some();
+        }
+    }
+
+    /// Resolves the new next hops, or everything if that is due. Says whether the usable static routes have changed.
+    pub fn resolve(&mut self, routes: &mut Routes, fib: &mut Fib) -> bool {
+        // Past this, most of the watched addresses are of next hops that have gone.
+        let watch_limit = 2 * routes.next_hops().len() + 64 * routes.settings().statics.len() + 1024;
+        if !std::mem::take(&mut self.due) && self.watched.len() <= watch_limit {
+            self.resolve_new(routes);
+            return false;
+        }
+        let new = routes.next_hops_mut().take_unresolved();
+        let alive: Vec<NextHopId> = routes.next_hops().iter().filter(|(_, hop)| hop.alive).map(|(id, _)| id).collect();
+        self.watched.clear();
+        let statics_changed = self.resolve_statics(routes);
+        let mut undecided = BTreeSet::new();
+        for id in alive {
+            // Even if only its gateways moved, another path may now make the better backup.
+            undecided.extend(self.resolve_one(routes, id).filter(|_| !new.contains(&id)));
+        }
+        if !undecided.is_empty() {
+            fib.refresh_groups(routes);
+        }
+        undecided.into_iter().for_each(|peer| routes.schedule_for_peer(Task::Redecide, peer));
+        statics_changed
+    }
+
+    /// Resolves only the next hops that are new.
+    pub fn resolve_new(&mut self, routes: &mut Routes) {
+        for id in routes.next_hops_mut().take_unresolved() {
+            self.resolve_one(routes, id);
+        }
+    }
+
+    /// Resolves a next hop, and returns its peer if the outcome has changed.
+    fn resolve_one(&mut self, routes: &mut Routes, id: NextHopId) -> Option<PeerId> {
+        let hop = &routes.next_hops()[id];
+        let key = hop.key?;
+        let resolution = Resolver::new(routes).next_hop(&key);
+        if resolution.recursive {
+            self.watched.insert(Prefix::host(key.next_hop.address));
+        }
+        let changed = hop.resolution != resolution;
+        routes.next_hops_mut().set_resolution(id, resolution);
+        changed.then_some(key.peer)
+    }
+
+    /// Resolves the static routes, and says whether any outcome has changed.
+    fn resolve_statics(&mut self, routes: &mut Routes) -> bool {
+        let mut plans = Vec::new();
+        for route in routes.settings().statics.values() {
+            self.watched.extend(route.via.iter().map(|&via| Prefix::host(via)));
+            let outcome = match Resolver::new(routes).static_reach(route) {
+                _ if route.discard == Some(Discard::Unreachable) => Plan::Fixed(FibRoute::STATIC_UNREACHABLE),
+                Reach::Blackhole => Plan::Fixed(FibRoute::STATIC_BLACKHOLE),
+                Reach::Gateways(gateways) => Plan::Group(GroupKey::Static(gateways)),
+                Reach::None | Reach::Local => continue,
+            };
+            plans.push((route.prefix, outcome));
+        }
+        let table = routes.table_mut();
+        let usable: HashMap<_, _> =
+            plans.into_iter().map(|(prefix, outcome)| (table.entry_for(&prefix), outcome)).collect();
+        let before = std::mem::replace(&mut self.statics, usable);
+        if before == self.statics {
+            return false;
+        }
+        before.keys().for_each(|&id| self.static_entries.remove(id));
+        self.statics.keys().for_each(|&id| self.static_entries.insert(id));
+        before.keys().chain(self.statics.keys()).for_each(|&id| table.touch(id, touched::DECIDE));
+        true
+    }
+}

@@ -1,0 +1,260 @@
+//! What the dataplane and the kernel are told.
+//!
+//! Each entry holds what it should be in the FIB, and a bit says that this has yet to be sent. So when the ring
+//! is full, changes to a prefix coalesce here and none is lost.
+
+mod groups;
+
+use peregrine_common::Prefix;
+use peregrine_common::channel::{self, ChannelError, Delta, GroupId, Source, Target, Writer};
+use peregrine_common::host::KernelTarget;
+use tokio::sync::mpsc;
+
+pub use self::groups::GroupKey;
+use self::groups::NextHopGroups;
+use crate::rib::table::{FibRoute, GroupNumber, PrefixId, Routes, Subscription, Table, bitmap};
+
+/// Routes in one atomic batch.
+const BATCH: usize = 16_384;
+
+/// What the FIB is to do with a prefix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Plan {
+    Fixed(FibRoute),
+    Group(GroupKey),
+}
+
+/// A message for the task that writes the kernel's table.
+#[derive(Debug)]
+pub enum KernelChange {
+    /// `None` removes a route.
+    Routes(Vec<(Prefix, Option<KernelTarget>)>),
+    /// Remove what an earlier process wrote and this one has not.
+    Sweep,
+}
+
+/// A consumer of the FIB's routes, which starts with those of an earlier connection.
+struct Sink<T> {
+    to: T,
+    subscription: Subscription,
+    swept: bool,
+}
+
+impl<T> Sink<T> {
+    fn new(to: T, table: &Table) -> Sink<T> {
+        let mut subscription = table.subscribe();
+        subscription.dirty.restart_with(&table.everything());
+        Sink { to, subscription, swept: false }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct FibCounts {
+    /// Routes that the FIB should have.
+    pub routes: u64,
+    /// Routes made unreachable for want of a group.
+    pub without_group: u64,
+    /// Times that a dataplane has connected.
+    pub connections: u64,
+}
+
+#[derive(Default)]
+pub struct Fib {
+    groups: NextHopGroups,
+    dataplane: Option<Sink<Writer>>,
+    kernel: Option<Sink<mpsc::Sender<KernelChange>>>,
+    counts: FibCounts,
+}
+
+impl Fib {
+    pub fn counts(&self) -> FibCounts {
+        self.counts
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.all.len()
+    }
+
+    /// Whose an entry's route is, and what it does with traffic.
+    pub fn target(&self, route: FibRoute) -> Option<(Source, Target)> {
+        route_of(route, &self.groups)
+    }
+
+    pub fn gateways(&self, group: GroupId) -> &channel::Group {
+        &self.groups.all[GroupNumber(group.0)].gateways
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.dataplane.is_some()
+    }
+
+    /// How many batches the dataplane has been sent and has not acknowledged.
+    pub fn channel_lag(&self) -> u64 {
+        self.dataplane.as_ref().map_or(0, |sink| sink.to.committed().saturating_sub(sink.to.acknowledged()))
+    }
+
+    /// How many changes the dataplane has yet to be sent.
+    pub fn pending(&self) -> usize {
+        self.dataplane.as_ref().map_or(0, |sink| sink.subscription.dirty.set.len() + self.groups.dirty.len())
+    }
+
+    pub fn kernel_pending(&self) -> usize {
+        self.kernel.as_ref().map_or(0, |sink| sink.subscription.dirty.set.len())
+    }
+
+    /// Gives an entry its route, or none, and queues it for the consumers if that is a change.
+    #[inline]
+    pub fn set(&mut self, routes: &mut Routes, id: PrefixId, plan: Option<Plan>) {
+        let new = match plan {
+            None => FibRoute::NONE,
+            Some(Plan::Fixed(fixed)) => fixed,
+            Some(Plan::Group(key)) => self.groups.hold(key, routes.next_hops_mut()).map_or_else(
+                || {
+                    self.counts.without_group += 1;
+                    FibRoute::UNREACHABLE
+                },
+                FibRoute::through,
+            ),
+        };
+        let old = routes.table()[id].fib;
+        routes.table_mut().set_fib_route(id, new);
+        old.group().into_iter().for_each(|number| self.groups.release(number));
+        if old != new {
+            self.counts.routes =
+                self.counts.routes + u64::from(new != FibRoute::NONE) - u64::from(old != FibRoute::NONE);
+            self.dataplane.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
+            self.kernel.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
+        }
+    }
+
+    /// Brings every group up to date with its next hops.
+    pub fn refresh_groups(&mut self, routes: &Routes) {
+        let (table, changed) = (routes.table(), self.groups.refresh(routes.next_hops()));
+        // The kernel has no groups of ours, so there each route is written again.
+        if let Some(Sink { subscription, .. }) = self.kernel.as_mut().filter(|_| !changed.is_empty()) {
+            let moved = |&id: &PrefixId| table[id].fib.group().is_some_and(|number| changed.contains(&number));
+            subscription.holds.entries().iter().filter(moved).for_each(|id| subscription.dirty.set.insert(id));
+        }
+    }
+
+    /// Starts sending the whole table to a dataplane, in place of any before it.
+    pub fn connect_dataplane(&mut self, table: &Table, writer: Writer) {
+        self.dataplane = Some(Sink::new(writer, table));
+        self.groups.forget_definitions();
+        self.counts.connections += 1;
+    }
+
+    /// Takes note of new room. After an error the dataplane is disconnected.
+    pub fn poll_dataplane(&mut self) -> Result<(), ChannelError> {
+        let result = self.dataplane.as_mut().ok_or(ChannelError::Closed).and_then(|sink| sink.to.poll());
+        result.inspect_err(|_| self.dataplane = None)
+    }
+
+    /// Queues again what the kernel has been sent and does not have.
+    pub fn audit_kernel(&mut self, table: &Table, present: &foldhash::HashSet<Prefix>) {
+        let Some(Sink { subscription, .. }) = &mut self.kernel else { return };
+        let sent = subscription.holds.entries();
+        let missing = sent.iter().filter(|&id| !present.contains(&table[id].prefix));
+        missing.for_each(|id| subscription.dirty.set.insert(id));
+    }
+
+    /// Starts sending the whole table to the kernel's writer, or stops.
+    pub fn connect_kernel(&mut self, table: &Table, writer: Option<mpsc::Sender<KernelChange>>) {
+        self.kernel = writer.map(|writer| Sink::new(writer, table));
+    }
+
+    /// Sends a batch to each consumer, and says whether more could be sent at once.
+    pub fn flush(&mut self, routes: &mut Routes, may_sweep: bool) -> bool {
+        let (table, hops) = routes.table_and_next_hops();
+        let kernel_busy = self.flush_kernel(table, may_sweep);
+        let Some(Sink { to: ring, subscription, swept }) = &mut self.dataplane else {
+            self.groups.collect(hops, |_| true);
+            return kernel_busy;
+        };
+        let groups = &mut self.groups;
+        let moving = groups.dirty.iter().any(|&number| groups.all[number].defined);
+        while let Some(&number) = groups.dirty.first() {
+            if ring.push(&Delta::Group(GroupId(number.0), groups.all[number].gateways.clone().into())).is_err() {
+                ring.commit();
+                return kernel_busy;
+            }
+            groups.all[number].defined = true;
+            groups.dirty.pop_first();
+        }
+        if moving {
+            // A failover does not wait for the dataplane to apply thousands of routes with it.
+            ring.commit();
+        }
+
+        // Room is left in the ring for such a failover, and for the last word's 63 extra entries.
+        let room = ring.room().saturating_sub(1024).min(BATCH);
+        if room > 0 {
+            for id in subscription.dirty.take(room).0.into_iter().flat_map(bitmap::ids) {
+                let entry = &table[id];
+                let route = route_of(entry.fib, groups);
+                if subscription.tell(id, route.is_some()) {
+                    let prefix = entry.prefix;
+                    let delta = route.map_or(Delta::Withdraw(prefix), |(source, target)| Delta::Route {
+                        prefix,
+                        source,
+                        target,
+                    });
+                    if ring.push(&delta).is_err() {
+                        subscription.holds.insert(id);
+                        subscription.dirty.set.insert(id);
+                    }
+                }
+            }
+        }
+        if subscription.dirty.set.is_empty() {
+            groups.collect(hops, |number| ring.push(&Delta::FreeGroup(GroupId(number.0))).is_ok());
+            *swept = *swept || may_sweep && ring.push(&Delta::Sweep).is_ok();
+        }
+        ring.commit();
+        kernel_busy || room > 0 && !subscription.dirty.set.is_empty()
+    }
+
+    fn flush_kernel(&mut self, table: &Table, may_sweep: bool) -> bool {
+        let Some(Sink { to, subscription, swept }) = &mut self.kernel else { return false };
+        let Ok(permit) = to.try_reserve() else { return false };
+        if subscription.dirty.set.is_empty() {
+            if may_sweep && !std::mem::replace(swept, true) {
+                permit.send(KernelChange::Sweep);
+            }
+            return false;
+        }
+        let mut changes = Vec::new();
+        for id in subscription.dirty.take(1024).0.into_iter().flat_map(bitmap::ids) {
+            let entry = &table[id];
+            let target = route_of(entry.fib, &self.groups).map(|(_, target)| match target {
+                Target::Group(group) => match &self.groups.all[GroupNumber(group.0)].gateways.primary[..] {
+                    [] => KernelTarget::Unreachable,
+                    gateways => KernelTarget::Forward(gateways.to_vec()),
+                },
+                Target::Blackhole => KernelTarget::Blackhole,
+                Target::Unreachable => KernelTarget::Unreachable,
+            });
+            if subscription.tell(id, target.is_some()) {
+                changes.push((entry.prefix, target));
+            }
+        }
+        permit.send(KernelChange::Routes(changes));
+        true
+    }
+}
+
+#[inline]
+fn route_of(route: FibRoute, groups: &NextHopGroups) -> Option<(Source, Target)> {
+    Some(match route {
+        FibRoute::NONE => return None,
+        FibRoute::BLACKHOLE => (Source::Bgp, Target::Blackhole),
+        FibRoute::UNREACHABLE => (Source::Bgp, Target::Unreachable),
+        FibRoute::STATIC_BLACKHOLE => (Source::Static, Target::Blackhole),
+        FibRoute::STATIC_UNREACHABLE => (Source::Static, Target::Unreachable),
+        _ => {
+            let number = route.group()?;
+            let source = if groups.all[number].is_static() { Source::Static } else { Source::Bgp };
+            (source, Target::Group(GroupId(number.0)))
+        }
+    })
+}

@@ -1,0 +1,281 @@
+//! The rules by which a received route is let in. They read no table, so they serve `explain` and dry runs too.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::{Asn, Prefix};
+
+use crate::link::Session;
+use crate::policy::{self, Changes, Policy};
+use crate::rib::settings::Settings;
+use crate::rib::table::{Local, Reason, Rejection, Tags, customer_community, mark};
+use crate::rpki::{AspaState, Validity};
+use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, code, community};
+
+const DEFAULT_LOCAL_PREF: u32 = 100;
+
+/// What the tables say about one route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Facts {
+    pub validity: Validity,
+    pub aspa: AspaState,
+    /// If the route asks for a blackhole and the neighbour may: whether the prefix is the neighbour's own.
+    pub blackhole: Option<bool>,
+    pub damped: bool,
+    pub long_lived_stale: bool,
+}
+
+/// What holds for every prefix of an attribute set.
+#[derive(Clone, Copy, Debug)]
+pub struct Screened {
+    pub tags: Tags,
+    pub refusal: Option<Reason>,
+    pub wants_blackhole: bool,
+    empty_path: bool,
+}
+
+/// What import made of a route that it accepts.
+pub struct Imported {
+    pub tags: Tags,
+    /// The attributes are now those in the caller's buffer.
+    pub edited: bool,
+    /// The next hop, if policy set one.
+    pub next_hop: Option<NextHop>,
+}
+
+/// One source's import rules. When they compare equal, its routes need no second look.
+#[derive(Clone, Default, PartialEq)]
+pub struct Import {
+    /// The import policy. `None` lets nothing in.
+    pub policy: Option<Arc<Policy>>,
+    pub peer_asn: Asn,
+    pub relationship: Option<Relationship>,
+    pub blackhole: bool,
+    pub damping: bool,
+    /// The source's next hops must be on the link.
+    pub direct: bool,
+    marks: u16,
+    /// The public AS, the member AS and the one in our OPEN.
+    own_asns: [Asn; 3],
+    allow_own_as: u8,
+    first_as: bool,
+    /// Our router id and cluster id.
+    reflector: Option<(Ipv4Addr, Ipv4Addr)>,
+    default_local_pref: u32,
+    /// `default_local_pref` holds even for routes that bring their own.
+    local_pref_configured: bool,
+    preferred: Option<u32>,
+    draining: bool,
+}
+
+impl Import {
+    pub fn for_local(settings: &Settings, local: Local) -> Import {
+        let redistribute = &settings.config.redistribute;
+        let policy = match local {
+            Local::Announced | Local::Aggregate => Some(&PolicyName::All),
+            Local::Connected => redistribute.connected.as_ref(),
+            Local::Static => redistribute.statics.as_ref(),
+            Local::Kernel => redistribute.kernel.as_ref(),
+        };
+        Import {
+            policy: policy.map(|name| settings.policies.get(name)),
+            marks: mark::LOCAL | mark::OWN_OR_CUSTOMER,
+            own_asns: [settings.config.router.public_asn(); 3],
+            default_local_pref: DEFAULT_LOCAL_PREF,
+            ..Import::default()
+        }
+    }
+
+    pub fn for_neighbor(settings: &Settings, neighbor: &Neighbor, session: &Session, preferred: Option<u32>) -> Import {
+        let router = &settings.config.router;
+        let external = session.kind == PeerKind::External;
+        let relationship = neighbor.relationship.filter(|_| external);
+        let marks = match session.kind {
+            PeerKind::Internal if neighbor.route_reflector_client => mark::INTERNAL | mark::REFLECTOR_CLIENT,
+            PeerKind::Internal => mark::INTERNAL,
+            PeerKind::Confederation => mark::CONFEDERATION,
+            PeerKind::External if relationship == Some(Relationship::Customer) => mark::OWN_OR_CUSTOMER,
+            PeerKind::External => 0,
+        };
+        Import {
+            policy: settings.policy(neighbor, session, &neighbor.import),
+            peer_asn: session.asn,
+            relationship,
+            blackhole: neighbor.blackhole,
+            damping: neighbor.damping,
+            direct: external && neighbor.multihop.is_none_or(|hops| hops <= 1) && session.interface.is_some(),
+            marks,
+            own_asns: [router.public_asn(), router.asn, session.local_asn],
+            allow_own_as: neighbor.allow_own_as,
+            first_as: external && neighbor.enforce_first_as.unwrap_or(relationship != Some(Relationship::Rs)),
+            reflector: (!external).then_some((router.id, router.cluster_id.unwrap_or(router.id))),
+            default_local_pref: neighbor.local_pref.unwrap_or(match relationship {
+                None | Some(Relationship::Customer) => DEFAULT_LOCAL_PREF,
+                Some(Relationship::Peer | Relationship::Rs | Relationship::RsClient) => 90,
+                Some(Relationship::Provider) => 80,
+            }),
+            local_pref_configured: neighbor.local_pref.is_some(),
+            preferred,
+            draining: neighbor.graceful_shutdown,
+        }
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.marks & mark::LOCAL != 0
+    }
+
+    pub fn is_external(&self) -> bool {
+        self.marks & (mark::LOCAL | mark::INTERNAL | mark::CONFEDERATION) == 0
+    }
+
+    /// What, other than policy, gave an accepted route its local preference.
+    pub fn local_pref_reason(&self, attrs: Attrs<'_>) -> Option<&'static str> {
+        if self.draining || attrs.communities().any(|c| c == community::GRACEFUL_SHUTDOWN) {
+            Some("local preference 0, for graceful shutdown")
+        } else if self.preferred.is_some() {
+            Some("local preference from `neighbor prefer`")
+        } else if attrs.get(code::LOCAL_PREF).is_some() {
+            None
+        } else if self.local_pref_configured {
+            Some("local preference from the neighbor's `local-pref`")
+        } else {
+            self.relationship.map(|_| "local preference from the relationship")
+        }
+    }
+
+    pub fn screen(&self, attrs: Attrs<'_>) -> Screened {
+        let mut screened = Screened {
+            tags: self.tags(attrs, !self.local_pref_configured),
+            refusal: None,
+            wants_blackhole: self.blackhole && attrs.communities().any(|c| c == community::BLACKHOLE),
+            empty_path: !self.is_external() && attrs.as_path().hops() == 0,
+        };
+        screened.refusal = self.check(attrs, &mut screened).err();
+        screened
+    }
+
+    fn tags(&self, attrs: Attrs<'_>, own_local_pref: bool) -> Tags {
+        let own = own_local_pref.then(|| attrs.number(code::LOCAL_PREF)).flatten();
+        let mut tags =
+            Tags { local_pref: self.preferred.or(own).unwrap_or(self.default_local_pref), marks: self.marks };
+        for community in attrs.communities() {
+            match community {
+                community::GRACEFUL_SHUTDOWN => tags.local_pref = 0,
+                community::LLGR_STALE => tags.marks |= mark::LEAST_PREFERRED,
+                _ => {}
+            }
+        }
+        if self.draining {
+            tags.local_pref = 0;
+        }
+        tags
+    }
+
+    fn check(&self, attrs: Attrs<'_>, screened: &mut Screened) -> Result<(), Reason> {
+        let path = attrs.as_path();
+        let refuse_if = |wrong, reason| if wrong { Err(reason) } else { Ok(()) };
+        refuse_if(self.policy.is_none(), Reason::NoPolicy)?;
+        if self.is_local() {
+            return Ok(());
+        }
+
+        // A member AS means us only inside the confederation (RFC 5065 section 4).
+        let [public, member, shown] = self.own_asns;
+        let own = path.segments().map(|segment| match segment.kind.is_confederation() {
+            true => segment.asns().filter(|&asn| asn == member).count(),
+            false => segment.asns().filter(|&asn| asn == public || asn == shown && shown != member).count(),
+        });
+        refuse_if(own.sum::<usize>() > self.allow_own_as.into(), Reason::AsLoop)?;
+        refuse_if(self.first_as && path.first() != Some(self.peer_asn), Reason::FirstAs)?;
+
+        if let Some((router_id, cluster_id)) = self.reflector {
+            // RFC 4456 section 8.
+            refuse_if(attrs.number(code::ORIGINATOR_ID) == Some(router_id.to_bits()), Reason::OwnOriginator)?;
+            refuse_if(attrs.list(code::CLUSTER_LIST).contains(&cluster_id.octets()), Reason::ClusterLoop)?;
+            if screened.empty_path || attrs.list(code::LARGE_COMMUNITIES).contains(&customer_community(public)) {
+                screened.tags.marks |= mark::OWN_OR_CUSTOMER;
+            }
+        }
+
+        // RFC 9234 section 5.
+        let Some(relationship) = self.relationship else { return Ok(()) };
+        match (relationship, attrs.number(code::ONLY_TO_CUSTOMER)) {
+            (Relationship::Customer | Relationship::RsClient, otc) => refuse_if(otc.is_some(), Reason::Leak),
+            (Relationship::Peer, Some(asn)) => refuse_if(asn != self.peer_asn.0, Reason::Leak),
+            (_, Some(_)) => Ok(()),
+            (_, None) => {
+                screened.tags.marks |= mark::IMPLIED_OTC;
+                Ok(())
+            }
+        }
+    }
+
+    /// The part of import that can differ between the prefixes of one attribute set.
+    pub fn admit(
+        &self,
+        (prefix, attrs, next_hop): (Prefix, Attrs<'_>, NextHop),
+        screened: &Screened,
+        facts: Facts,
+        edited: &mut AttrsBuf,
+        trace: Option<&mut Vec<String>>,
+    ) -> Result<Imported, Rejection> {
+        let policy = match (screened.refusal, &self.policy) {
+            (None, Some(policy)) => policy,
+            (refusal, _) => return Err(refusal.unwrap_or(Reason::NoPolicy).into()),
+        };
+        let (mut changes, mut new_next_hop) = (Changes::default(), None);
+        if !policy.accepts_all() {
+            let mut without_local_pref = None;
+            if self.local_pref_configured && attrs.get(code::LOCAL_PREF).is_some() {
+                without_local_pref.insert(AttrsBuf::from(attrs)).remove(code::LOCAL_PREF);
+            }
+            let attrs = without_local_pref.as_ref().map_or(attrs, AttrsBuf::view);
+            let Facts { validity, aspa, .. } = facts;
+            let own_asn = self.own_asns[0];
+            let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited, changes };
+            let verdict = policy.evaluate(&mut route, trace);
+            if !verdict.accept {
+                return Err(Rejection::by_policy(verdict.rule));
+            }
+            new_next_hop = route.changes.next_hop.then_some(route.next_hop);
+            changes = route.changes;
+        }
+
+        // Our own more specifics and a blackhole's host route are longer than any ROA allows, by design.
+        let validated = !changes.keep_invalid && !screened.empty_path && facts.blackhole.is_none();
+        let refusal = match facts {
+            Facts { blackhole: Some(false), .. } => Some(Reason::ForeignBlackhole),
+            Facts { validity: Validity::Invalid, .. } if validated => Some(Reason::RpkiInvalid),
+            Facts { aspa: AspaState::Invalid, .. } if !changes.keep_invalid => Some(Reason::AspaInvalid),
+            Facts { damped: true, .. } => Some(Reason::Damped),
+            Facts { long_lived_stale: true, .. } if attrs.communities().any(|c| c == community::NO_LLGR) => {
+                Some(Reason::NotLongLived)
+            }
+            _ => None,
+        };
+        if let Some(reason) = refusal {
+            return Err(reason.into());
+        }
+
+        let mut tags = screened.tags;
+        if changes.attrs {
+            let after = self.tags(edited.view(), true);
+            tags = Tags { marks: tags.marks & !mark::LEAST_PREFERRED | after.marks, ..after };
+        }
+        // RFC 7999 section 3.2 and RFC 9494 section 4.2.
+        for (applies, mark, community) in [
+            (facts.blackhole.is_some(), mark::BLACKHOLE, community::NO_EXPORT),
+            (facts.long_lived_stale, mark::LEAST_PREFERRED, community::LLGR_STALE),
+        ] {
+            if applies {
+                if !std::mem::replace(&mut changes.attrs, true) {
+                    edited.reset(attrs);
+                }
+                edited.add_community(community);
+                tags.marks |= mark;
+            }
+        }
+        Ok(Imported { tags, edited: changes.attrs, next_hop: new_next_hop })
+    }
+}

@@ -1,0 +1,131 @@
+//! A route's way in: Adj-RIB-In, import, and the routes that we originate.
+//!
+//! This folder owns each source's import rules, and the state of flap damping, hijack detection and blackholing.
+
+mod apply;
+mod blackhole;
+mod hijack;
+mod import;
+mod local;
+mod receive;
+mod reimport;
+pub mod stale;
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+use peregrine_common::configuration::Config;
+use peregrine_common::{Asn, Prefix};
+
+use self::blackhole::Blackholes;
+use self::hijack::Hijacks;
+pub use self::import::Import;
+pub use self::local::{LocalRoute, Origination, announced};
+pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};
+use crate::damping::Damper;
+use crate::rib::table::{PeerId, PrefixId, Routes, Task, touched};
+use crate::wire::attrs::AttrsBuf;
+
+pub struct Inbound {
+    /// Each source's import rules, at its [`PeerId`].
+    imports: Vec<Import>,
+    hijacks: Hijacks,
+    /// Flap histories, by peer, prefix and path identifier.
+    damper: Damper<(PeerId, Prefix, u32)>,
+    blackholes: Blackholes,
+    /// The ASes whose ASPAs have changed since [`Task::RecheckPaths`] last finished.
+    changed_aspas: HashSet<Asn>,
+    refused: u64,
+    /// Where import writes the attributes that it edits.
+    scratch: AttrsBuf,
+}
+
+impl Inbound {
+    pub fn new(config: &Config) -> Inbound {
+        Inbound {
+            imports: Vec::new(),
+            hijacks: Hijacks::default(),
+            damper: Damper::new(&config.damping),
+            blackholes: Blackholes::default(),
+            changed_aspas: HashSet::default(),
+            refused: 0,
+            scratch: AttrsBuf::default(),
+        }
+    }
+
+    #[inline]
+    pub fn import(&self, peer: PeerId) -> &Import {
+        &self.imports[usize::from(peer.0)]
+    }
+
+    pub fn hijacks(&self) -> &Hijacks {
+        &self.hijacks
+    }
+
+    /// How many routes were not even stored, because of a limit.
+    pub fn refused(&self) -> u64 {
+        self.refused
+    }
+
+    /// Gives a source its import rules, and queues its routes if those have changed.
+    pub fn set_import(&mut self, routes: &mut Routes, peer: PeerId, import: Import) {
+        let at = usize::from(peer.0);
+        self.imports.resize_with(self.imports.len().max(at + 1), Import::default);
+        if self.imports[at] != import {
+            routes.schedule_for_peer(Task::Reimport(Some(peer)), peer);
+        }
+        routes.peers_mut()[peer].relationship = import.relationship;
+        self.imports[at] = import;
+    }
+
+    /// Follows the change from the configuration `old` to the one in force.
+    pub fn reconfigure(&mut self, routes: &mut Routes, old: &Config, accepted_origins: &BTreeSet<(Prefix, Asn)>) {
+        let config = &routes.settings().config;
+        self.hijacks.configure(&config.hijack, accepted_origins);
+        if old.damping != config.damping {
+            self.damper = Damper::new(&config.damping);
+        }
+        if (&old.hijack, &old.damping) != (&config.hijack, &config.damping) {
+            routes.schedule_all(Task::Reimport(None));
+        }
+    }
+
+    /// Clears the hijack flag of an origin that the operator has accepted.
+    pub fn accept_origin(&mut self, routes: &mut Routes, prefix: Prefix, origin: Asn) -> Result<(), String> {
+        let id = routes.table().find(&prefix).filter(|&id| self.hijacks.suspects(id, origin));
+        let id = id.ok_or_else(|| format!("{prefix} from AS{origin} is not flagged"))?;
+        self.hijacks.accept(prefix, origin);
+        routes.schedule(Task::Reimport(None), id);
+        Ok(())
+    }
+
+    /// Follows up the changes to an entry's paths, once a round. `why` holds bits of [`touched`].
+    #[inline]
+    pub fn review(&mut self, routes: &mut Routes, id: PrefixId, why: u8) {
+        if why & touched::LOST != 0 {
+            self.hijacks.review(routes, id);
+        }
+        if why & touched::CHANGED != 0 {
+            self.blackholes.recheck_within(routes, id);
+        }
+    }
+
+    /// Runs the timers of hijack detection and damping.
+    pub fn tick(&mut self, routes: &mut Routes) {
+        let uptime = routes.uptime();
+        for id in self.hijacks.tick(routes.table_mut(), uptime) {
+            routes.schedule(Task::Reimport(None), id);
+        }
+        for (peer, prefix, _) in self.damper.tick(routes.uptime_seconds()) {
+            if let Some(id) = routes.table().find(&prefix) {
+                routes.schedule(Task::Reimport(Some(peer)), id);
+            }
+        }
+        self.blackholes.forget_withdrawn(routes.table());
+    }
+
+    /// Drops what is kept about a peer whose paths have all been removed.
+    pub fn forget(&mut self, peer: PeerId) {
+        self.damper.forget(|key| key.0 == peer);
+    }
+}

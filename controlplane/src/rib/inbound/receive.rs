@@ -1,0 +1,143 @@
+//! Adj-RIB-In: takes in what a peer announces and withdraws, and keeps each path with the verdict on it.
+
+use std::ops::Range;
+
+use peregrine_common::Family;
+
+use super::Inbound;
+use super::apply::Memo;
+use crate::rib::table::{HopKey, Path, PathFlags, PeerId, PrefixId, Routes, Slice, Verdict};
+use crate::wire::attrs::{Attrs, NextHop};
+use crate::wire::batch::Nlri;
+
+/// The most paths that one neighbour may have for one prefix. Further ones are refused.
+pub const MAX_PATHS_OF_PREFIX: usize = 16_384;
+
+/// A neighbour has announced more routes of this family than `max-prefixes` allows. The caller must end its session.
+pub struct PrefixLimit(pub Family);
+
+impl Inbound {
+    /// Stores a peer's paths to `nlri`, each with the verdict on it.
+    pub fn announce(
+        &mut self,
+        routes: &mut Routes,
+        peer: PeerId,
+        attrs: Attrs<'_>,
+        next_hop: NextHop,
+        nlri: &[Nlri],
+    ) -> Result<(), PrefixLimit> {
+        let import = self.import(peer);
+        let interface = routes.peers()[peer].session.as_ref().and_then(|session| session.interface);
+        let screened = import.screen(attrs);
+        let Some(hop) = routes.next_hops_mut().intern(HopKey { peer, next_hop, interface, direct: import.direct })
+        else {
+            self.refused += nlri.len() as u64;
+            self.withdraw(routes, peer, nlri);
+            return Ok(());
+        };
+        let received = routes.intern(attrs, hop, screened.tags);
+        let mut memo = Memo::new(routes, import, received, Some(screened));
+        let (damping, max_paths) = (import.damping, u64::from(routes.settings().config.router.max_paths));
+
+        for &Nlri { prefix, path_id } in nlri {
+            let family = prefix.family();
+            let id = routes.table_mut().entry_for(&prefix);
+            let (entry, source) = (&routes.table()[id], &routes.peers()[peer]);
+            let (place, epoch) = (entry.find(peer, path_id), source.adj_rib_in[family].epoch());
+            match place {
+                _ if source.adj_rib_in[family].against_limit() >= source.max_prefixes
+                    && place.ok().is_none_or(|at| entry.paths[at].epoch != epoch) =>
+                {
+                    routes.table_mut().touch(id, 0);
+                    return Err(PrefixLimit(family));
+                }
+                Err(_)
+                    if routes.paths() >= max_paths
+                        || entry.paths.len() >= MAX_PATHS_OF_PREFIX
+                            && entry.paths_of(peer).len() >= MAX_PATHS_OF_PREFIX =>
+                {
+                    self.refused += 1;
+                    routes.table_mut().touch(id, 0);
+                    continue;
+                }
+                Ok(at) if damping && routes.attr_sets()[entry.paths[at].received].attrs() != attrs => {
+                    self.damper.changed((peer, prefix, path_id), routes.uptime_seconds());
+                }
+                _ => {}
+            }
+            let mut path = Path {
+                received,
+                verdict: Verdict::accept(received),
+                path_id,
+                peer,
+                flags: PathFlags::default(),
+                epoch,
+            };
+            self.apply_import(routes, id, &prefix, &mut path, &mut memo);
+            self.store(routes, id, family, place, path);
+        }
+        Ok(())
+    }
+
+    pub fn withdraw(&mut self, routes: &mut Routes, peer: PeerId, nlri: &[Nlri]) {
+        for &Nlri { prefix, path_id } in nlri {
+            let Some(id) = routes.table().find(&prefix) else { continue };
+            let Ok(at) = routes.table()[id].find(peer, path_id) else { continue };
+            if self.import(peer).damping {
+                self.damper.withdrawn((peer, prefix, path_id), routes.uptime_seconds());
+            }
+            self.remove(routes, id, peer, at..at + 1, |_| true);
+        }
+    }
+
+    /// Does a slice of [`Task::Purge`]: removes all of a peer's paths.
+    pub fn purge(&mut self, routes: &mut Routes, peer: PeerId, slice: &Slice) {
+        for id in slice.ids() {
+            self.remove(routes, id, peer, routes.table()[id].paths_of(peer), |_| true);
+        }
+    }
+
+    /// Does a slice of [`Task::Sweep`]: removes a peer's paths of one family from before `epoch`.
+    pub fn sweep(&mut self, routes: &mut Routes, peer: PeerId, family: Family, epoch: u8, slice: &Slice) {
+        let older = |path: &Path| (1..128).contains(&epoch.wrapping_sub(path.epoch));
+        for id in slice.ids() {
+            let entry = &routes.table()[id];
+            if entry.prefix.family() == family {
+                self.remove(routes, id, peer, entry.paths_of(peer), older);
+            }
+        }
+    }
+
+    /// [`Routes::put`], with hijack detection told of the path that goes.
+    #[inline]
+    pub(super) fn store(
+        &mut self,
+        routes: &mut Routes,
+        id: PrefixId,
+        family: Family,
+        place: Result<usize, usize>,
+        path: Path,
+    ) {
+        if let Some(old) = routes.put(id, family, place, path) {
+            self.hijacks.departing(routes, id, &old);
+        }
+    }
+
+    /// [`Routes::remove_paths`], with hijack detection told of the paths that go.
+    fn remove(
+        &mut self,
+        routes: &mut Routes,
+        id: PrefixId,
+        peer: PeerId,
+        places: Range<usize>,
+        doomed: impl Fn(&Path) -> bool,
+    ) {
+        for at in places.clone() {
+            let path = routes.table()[id].paths[at];
+            if doomed(&path) {
+                self.hijacks.departing(routes, id, &path);
+            }
+        }
+        routes.remove_paths(id, peer, places, doomed);
+    }
+}

@@ -1,0 +1,360 @@
+//! The rules by which a route is advertised. Neighbours whose rules compare equal share their UPDATEs.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::host::Host;
+use peregrine_common::{Asn, Family, PerFamily, Prefix, is_link_local};
+
+use crate::link::{Format, Session};
+use crate::policy::{self, Changes, Policy};
+use crate::rib::decision::best_path;
+use crate::rib::settings::Settings;
+use crate::rib::table::{AttrSet, Candidate, Candidates, Peer, PeerId, Routes, customer_community, mark};
+use crate::rpki::{AspaState, Validity};
+use crate::trie::Trie;
+use crate::wire::as_path::{SegmentKind, write_segments};
+use crate::wire::attrs::{AttrsBuf, NextHop, Origin, code, community};
+
+/// Why a route is not advertised.
+pub type Withheld = &'static str;
+
+#[derive(Clone, PartialEq)]
+pub struct Export {
+    pub format: Format,
+    pub families: PerFamily<bool>,
+    pub default_originate: bool,
+    /// The neighbour gets the best path that it may have, where that is not the best path (RFC 7947 section 2.3).
+    pub route_server_client: bool,
+    /// The export policy. `None` advertises nothing.
+    policy: Option<Arc<Policy>>,
+    kind: PeerKind,
+    relationship: Option<Relationship>,
+    local_asn: Asn,
+    public_asn: Asn,
+    cluster_id: Ipv4Addr,
+    reflector_client: bool,
+    next_hop_self: bool,
+    own_next_hop: PerFamily<Option<NextHop>>,
+    interface: Option<u32>,
+    remove_private_as: bool,
+    /// The neighbour's own AS, if that would be removed. It must stay, or the neighbour could not see a loop.
+    spared_as: Option<Asn>,
+    takes_long_lived_stale: bool,
+    draining: bool,
+    summaries: Summaries,
+}
+
+/// The aggregates that hide their more specifics.
+#[derive(Clone, Default)]
+struct Summaries(Vec<Prefix>, Trie);
+
+impl PartialEq for Summaries {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+/// One path as a neighbour is to have it.
+pub struct Offer<'a> {
+    /// The path that is offered. `None` for a default route that we make up.
+    pub source: Option<Candidate<'a>>,
+    pub attrs: AttrsBuf,
+    pub next_hop: NextHop,
+}
+
+/// Our address for each family, from the link that the session runs over.
+fn own_next_hops(session: &Session, host: &Host) -> PerFamily<Option<NextHop>> {
+    let local = session.local.ip();
+    let holds_local = |link: &&peregrine_common::host::Link| link.addresses.iter().any(|own| own.address == local);
+    let shared = session.interface.and_then(|index| host.links.get(&index));
+    let link = shared.or_else(|| host.links.values().find(holds_local));
+    let addresses = || link.into_iter().flat_map(|link| &link.addresses).map(|own| own.address);
+    let global = |family| {
+        let fits = |&address: &IpAddr| Family::of(address) == family && !is_link_local(address);
+        Some(local).filter(fits).or_else(|| addresses().filter(|address| !address.is_loopback()).find(fits))
+    };
+    let link_local = std::iter::once(local).chain(addresses()).find_map(|address| match address {
+        IpAddr::V6(address) if address.is_unicast_link_local() && shared.is_some() => Some(address),
+        _ => None,
+    });
+    let ipv6 = match global(Family::Ipv6) {
+        Some(address) => Some(NextHop { address, link_local }),
+        None => link_local.map(|address| IpAddr::V6(address).into()),
+    };
+    let over_ipv6 = local.is_ipv6() && session.send.extended_next_hop;
+    PerFamily { ipv4: if over_ipv6 { ipv6 } else { global(Family::Ipv4).map(NextHop::from) }, ipv6 }
+}
+
+impl Export {
+    pub fn new(settings: &Settings, neighbor: &Neighbor, session: &Session, host: &Host, draining: bool) -> Export {
+        let router = &settings.config.router;
+        let external = session.kind == PeerKind::External;
+        let mut summaries = Summaries::default();
+        for aggregate in settings.config.aggregates.iter().filter(|aggregate| aggregate.summary_only) {
+            summaries.0.push(aggregate.prefix);
+            summaries.1.insert(&aggregate.prefix, 0);
+        }
+        summaries.0.sort();
+        Export {
+            format: session.send,
+            families: session.families,
+            default_originate: neighbor.default_originate,
+            route_server_client: external && neighbor.route_server_client,
+            policy: settings
+                .policy(neighbor, session, &neighbor.export)
+                .filter(|_| neighbor.export != Some(PolicyName::None)),
+            kind: session.kind,
+            relationship: neighbor.relationship.filter(|_| external),
+            local_asn: session.local_asn,
+            public_asn: router.public_asn(),
+            cluster_id: router.cluster_id.unwrap_or(router.id),
+            reflector_client: neighbor.route_reflector_client,
+            next_hop_self: neighbor.next_hop_self,
+            own_next_hop: own_next_hops(session, host),
+            interface: session.interface,
+            remove_private_as: neighbor.remove_private_as,
+            spared_as: Some(session.asn).filter(|asn| neighbor.remove_private_as && asn.is_private()),
+            takes_long_lived_stale: session.restart.is_some_and(|r| r.long_lived != PerFamily::default()),
+            draining: draining || neighbor.graceful_shutdown,
+            summaries,
+        }
+    }
+
+    /// Whether any route of the table can be advertised.
+    pub fn is_open(&self) -> bool {
+        self.policy.is_some()
+    }
+
+    /// Whether prefixes with one attribute set can be treated differently by [`Export::route`].
+    pub fn reads_prefix(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.reads_prefix() || policy.reads_validation())
+    }
+
+    pub fn reads_validation(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.reads_validation())
+    }
+
+    /// The rules that look at nothing but the prefix.
+    #[inline]
+    pub fn prefix(&self, prefix: &Prefix) -> Result<(), Withheld> {
+        if !self.families[prefix.family()] {
+            return Err("the family was not negotiated");
+        }
+        let mut summarised = false;
+        if !self.summaries.0.is_empty() {
+            self.summaries.1.covering(prefix, |length, _| summarised |= length < prefix.length());
+        }
+        if summarised { Err("an aggregate stands for it") } else { Ok(()) }
+    }
+
+    fn may_send(&self, attr_set: &AttrSet) -> Result<(), Withheld> {
+        let (tags, attrs) = (attr_set.tags, attr_set.attrs());
+        if self.kind == PeerKind::Internal
+            && tags.has(mark::INTERNAL)
+            && !(self.reflector_client || tags.has(mark::REFLECTOR_CLIENT))
+        {
+            return Err("it was learned over iBGP, and neither end is a reflector's client");
+        }
+        for community in attrs.communities() {
+            match community {
+                community::NO_ADVERTISE => return Err("NO_ADVERTISE"),
+                community::NO_EXPORT if self.kind == PeerKind::External => return Err("NO_EXPORT"),
+                community::NO_EXPORT_SUBCONFED if self.kind != PeerKind::Internal => return Err("NO_EXPORT_SUBCONFED"),
+                community::NO_PEER if matches!(self.relationship, Some(Relationship::Peer | Relationship::Rs)) => {
+                    return Err("NO_PEER");
+                }
+                community::LLGR_STALE if !self.takes_long_lived_stale => return Err("it is long-lived stale"),
+                _ => {}
+            }
+        }
+        if let Some(Relationship::Provider | Relationship::Peer | Relationship::Rs) = self.relationship {
+            if !tags.has(mark::OWN_OR_CUSTOMER) {
+                return Err("it is neither our own nor a customer's");
+            }
+            if attrs.get(code::ONLY_TO_CUSTOMER).is_some() {
+                return Err("Only-To-Customer");
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the route's attributes for this neighbour to `out`, and returns its next hop.
+    pub fn route(
+        &self,
+        routes: &Routes,
+        prefix: &Prefix,
+        (source, attr_set): (&Peer, &AttrSet),
+        [out, spare]: &mut [AttrsBuf; 2],
+    ) -> Result<NextHop, Withheld> {
+        let policy = self.policy.as_ref().ok_or("no export policy lets anything out")?;
+        self.may_send(attr_set)?;
+        let tags = attr_set.tags;
+        let transparent = self.route_server_client && !tags.has(mark::LOCAL);
+        out.reset(attr_set.attrs());
+        if tags.has(mark::IMPLIED_OTC) {
+            out.set_number(code::ONLY_TO_CUSTOMER, source.asn.0);
+        }
+        match self.kind {
+            PeerKind::External => self.leave_the_as(out, tags.has(mark::LOCAL), transparent),
+            _ => out.set_number(code::LOCAL_PREF, tags.local_pref),
+        }
+
+        let hop = &routes.next_hops()[attr_set.next_hop];
+        let (mut next_hop, mut changes) = (hop.next_hop(), Changes::default());
+        if !policy.accepts_all() {
+            let (mut validity, mut aspa) = (Validity::NotFound, AspaState::Unknown);
+            if policy.reads_validation() {
+                validity = routes.validity(prefix, attr_set);
+                aspa = routes.aspa_state(source.relationship, attr_set.attrs());
+            }
+            let (prefix, attrs, own_asn) = (*prefix, out.view(), self.own_path_asn());
+            let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited: spare, changes };
+            if !policy.evaluate(&mut route, None).accept {
+                return Err("export policy");
+            }
+            (next_hop, changes) = (route.next_hop, route.changes);
+            if changes.attrs {
+                std::mem::swap(out, spare);
+            }
+        }
+
+        if self.kind == PeerKind::Internal && tags.has(mark::INTERNAL) {
+            self.reflect(out, source.router_id);
+        }
+        if self.kind != PeerKind::External && tags.is_external() {
+            let community = customer_community(self.public_asn);
+            match tags.has(mark::OWN_OR_CUSTOMER) {
+                true => out.add_item(code::LARGE_COMMUNITIES, community),
+                false => out.retain_items(code::LARGE_COMMUNITIES, |item| *item != community),
+            }
+        }
+        self.finish(out, transparent);
+
+        // RFC 4271 section 5.1.3. A link-local address never leaves its link.
+        let same_link = self.interface.is_some() && hop.key.is_some_and(|key| key.interface == self.interface);
+        let keep = changes.next_hop || !self.next_hop_self && (self.kind != PeerKind::External || transparent);
+        let family = prefix.family();
+        let carriable =
+            Family::of(next_hop.address) == family || family == Family::Ipv4 && self.format.extended_next_hop;
+        let usable = !next_hop.address.is_unspecified() && (same_link || !is_link_local(next_hop.address));
+        if keep && !changes.next_hop_self && carriable && usable {
+            return Ok(NextHop { link_local: next_hop.link_local.filter(|_| same_link), ..next_hop });
+        }
+        self.own_next_hop(family)
+    }
+
+    fn own_next_hop(&self, family: Family) -> Result<NextHop, Withheld> {
+        self.own_next_hop[family].ok_or("we have no address of its family on the link, for a next hop")
+    }
+
+    /// The AS that policy prepends.
+    fn own_path_asn(&self) -> Asn {
+        if self.kind == PeerKind::External { self.local_asn } else { self.public_asn }
+    }
+
+    /// Removes what is for our own AS only. It comes before policy, which may then set a MED of ours.
+    fn leave_the_as(&self, attrs: &mut AttrsBuf, own: bool, transparent: bool) {
+        if !transparent {
+            if !own {
+                attrs.remove(code::MED);
+            }
+            // RFC 4360 section 6.
+            attrs.retain_items::<8>(code::EXTENDED_COMMUNITIES, |community| community[0] & 0x40 == 0);
+        }
+        let community = customer_community(self.public_asn);
+        attrs.retain_items(code::LARGE_COMMUNITIES, |item| *item != community);
+
+        let path = attrs.view().as_path();
+        let private = |asn: &Asn| self.remove_private_as && asn.is_private() && Some(*asn) != self.spared_as;
+        if path.segments().any(|s| s.kind.is_confederation())
+            || self.remove_private_as && path.asns().any(|a| private(&a))
+        {
+            let mut public = Vec::new();
+            for segment in path.public_segments() {
+                write_segments(segment.kind, segment.asns().filter(|asn| !private(asn)), &mut public);
+            }
+            attrs.set(code::AS_PATH, &public);
+        }
+    }
+
+    /// Adds the attributes of a reflected route (RFC 4456 section 8).
+    fn reflect(&self, attrs: &mut AttrsBuf, originator: Ipv4Addr) {
+        if attrs.view().get(code::ORIGINATOR_ID).is_none() {
+            attrs.set(code::ORIGINATOR_ID, &originator.octets());
+        }
+        let clusters = [&self.cluster_id.octets(), attrs.view().get(code::CLUSTER_LIST).unwrap_or_default()].concat();
+        attrs.set(code::CLUSTER_LIST, &clusters);
+    }
+
+    /// Makes the changes that come after policy, which cannot undo them.
+    fn finish(&self, attrs: &mut AttrsBuf, transparent: bool) {
+        if self.draining {
+            attrs.add_community(community::GRACEFUL_SHUTDOWN);
+            attrs.set_number(code::LOCAL_PREF, 0);
+        }
+        match self.kind {
+            PeerKind::Internal => {}
+            PeerKind::Confederation => {
+                attrs.remove_all(&[code::ORIGINATOR_ID, code::CLUSTER_LIST]);
+                attrs.prepend(SegmentKind::ConfedSequence, &[self.local_asn]);
+            }
+            PeerKind::External => {
+                attrs.remove_all(&[code::LOCAL_PREF, code::ORIGINATOR_ID, code::CLUSTER_LIST]);
+                if !transparent {
+                    attrs.prepend(SegmentKind::Sequence, &[self.local_asn]);
+                }
+            }
+        }
+        // RFC 9234 section 5.
+        if let Some(Relationship::Customer | Relationship::Peer | Relationship::RsClient) = self.relationship
+            && attrs.view().get(code::ONLY_TO_CUSTOMER).is_none()
+        {
+            attrs.set_number(code::ONLY_TO_CUSTOMER, self.local_asn.0);
+        }
+    }
+
+    /// All that the neighbour `to` is to have for a prefix, or why it is to have nothing.
+    pub fn offers<'a>(
+        &self,
+        routes: &'a Routes,
+        to: PeerId,
+        prefix: &Prefix,
+        mut candidates: Candidates<'a>,
+    ) -> Result<Vec<Offer<'a>>, Withheld> {
+        self.prefix(prefix)?;
+        if self.default_originate && prefix.length() == 0 {
+            let mut attrs = AttrsBuf::new(Origin::Igp, &[]);
+            attrs.set_number(code::LOCAL_PREF, 100);
+            self.finish(&mut attrs, false);
+            return Ok(vec![Offer { source: None, attrs, next_hop: self.own_next_hop(prefix.family())? }]);
+        }
+        let every_path = self.format.add_path[prefix.family()];
+        let best =
+            best_path::best(&mut candidates.clone(), &routes.settings().decision).ok_or("there is no usable path")?;
+        let offer = |source: Candidate<'a>| {
+            if source.path.peer == to {
+                return Err("it came from this neighbor");
+            }
+            let mut buffers = Default::default();
+            let next_hop = self.route(routes, prefix, (source.peer, source.attr_set), &mut buffers)?;
+            let [attrs, _] = buffers;
+            Ok(Offer { source: Some(source), attrs, next_hop })
+        };
+        let first = offer(best);
+        if !every_path && (first.is_ok() || !self.route_server_client) {
+            return first.map(|offer| vec![offer]);
+        }
+        let mut offers: Vec<Offer<'a>> = candidates.drain(..).filter_map(|source| offer(source).ok()).collect();
+        if !every_path {
+            candidates.extend(offers.iter().filter_map(|offer| offer.source));
+            let best = best_path::best(&mut candidates, &routes.settings().decision);
+            offers.retain(|offer| offer.source.zip(best).is_some_and(|(source, best)| source.is(&best)));
+        }
+        match first {
+            Err(why) if offers.is_empty() => Err(why),
+            _ => Ok(offers),
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! What the RIB does when a session comes up, sends UPDATEs or goes down.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use peregrine_common::Family;
+use tracing::{info, warn};
+
+use super::inbound::{PrefixLimit, stale};
+use super::outbound::{AdjRibOut, Export};
+use super::table::{Peer, PeerId, Presence};
+use super::{Backlog, Rib};
+use crate::link::{Close, Down, Event, Session, SessionId};
+use crate::wire::attrs::Attrs;
+use crate::wire::batch::{Item, Refresh, UpdateBatch};
+use crate::wire::encode;
+
+/// Batches of so many prefixes are everyday changes, scattered over a table that has left the cache. Larger ones are
+/// part of a load, which keeps it warm.
+const SCATTERED: Range<usize> = 4..512;
+
+impl Rib {
+    pub(super) fn handle(&mut self, event: Event) {
+        match event {
+            // We are ending the sessions ourselves, for a restart.
+            _ if self.restart.is_frozen() => {}
+            Event::Up(session) => self.session_up(session),
+            Event::Updates(session, batch, credit) => self.backlog.push_back(Backlog::Updates(session, batch, credit)),
+            Event::Writable => {}
+            Event::Failed(name) => self.abandon_restart(&name),
+            Event::Down(session, down) => self.session_down(session, &down),
+        }
+    }
+
+    fn session_up(&mut self, session: Arc<Session>) {
+        let settings = self.routes.settings().clone();
+        // A reload has removed the neighbour, and its session is about to end.
+        let Some(neighbor) = settings.neighbor(&session) else { return };
+
+        let mut known = self.routes.peers().named(&session.name);
+        if let Some(peer) = known {
+            let identity = |session: &Session| (session.asn, session.router_id, session.address(), session.interface);
+            let old = &self.routes.peers()[peer];
+            if old.presence != Presence::Restarting || old.session.as_deref().map(identity) != Some(identity(&session))
+            {
+                self.retire(peer);
+                known = None;
+            }
+        }
+        let new = Peer::new(session.name.clone(), Some(session.clone()), self.routes.now());
+        let Some(peer) = known.or_else(|| self.routes.peers_mut().insert(new)) else {
+            warn!("neighbor {}: refused, as there are 65,535 sources of routes already", session.name);
+            return session.outbox.close(Close::OutOfResources);
+        };
+        self.sessions.insert(session.id, peer);
+        self.configure_peer(peer, neighbor, &session);
+        if known.is_some() {
+            stale::resume(&mut self.routes, peer, &session);
+        }
+        self.restart.came_up(&session);
+        self.inform_collectors();
+        self.collectors.peer_up(peer, &session);
+
+        let export = Export::new(&settings, neighbor, &session, self.routes.host(), self.overrides.draining);
+        let (table, interval) =
+            (self.routes.table(), Duration::from_secs(neighbor.advertisement_interval_seconds.into()));
+        self.outbound.join(AdjRibOut::new(table, peer, session, interval), export, table);
+    }
+
+    fn session_down(&mut self, id: SessionId, down: &Down) {
+        let Some(&peer) = self.sessions.get(&id) else { return };
+        self.collectors.peer_down(peer, Some(down));
+        let restart = self.routes.peers()[peer].session.as_ref().and_then(|session| session.restart);
+        let (Some(restart), true) = (restart, down.graceful) else { return self.retire(peer) };
+
+        // What the neighbour sent before it went still counts.
+        let (its_own, others): (Vec<_>, Vec<_>) =
+            self.backlog.drain(..).partition(|input| matches!(input, Backlog::Updates(from, ..) if *from == id));
+        self.backlog = others.into();
+        its_own.into_iter().for_each(|input| _ = self.take_in(input));
+        if self.sessions.remove(&id).is_none() {
+            return;
+        }
+        self.outbound.leave(peer);
+        stale::keep_for_restart(&mut self.routes, peer, restart);
+        self.expire_stale_routes();
+        let source = &self.routes.peers()[peer];
+        if source.presence == Presence::Restarting {
+            let kept = source.adj_rib_in.ipv4.stale() + source.adj_rib_in.ipv6.stale();
+            info!("neighbor {}: keeping {kept} routes while it restarts", source.name);
+        }
+    }
+
+    /// Takes in a batch of a neighbour's messages.
+    pub(super) fn receive(&mut self, peer: PeerId, batch: &UpdateBatch) {
+        self.routes.peers_mut()[peer].last_heard = self.routes.now();
+        if SCATTERED.contains(&batch.nlri.len()) {
+            self.routes.table().warm(batch.nlri.iter().map(|nlri| &nlri.prefix));
+        }
+        for item in &batch.items {
+            match item {
+                Item::Announce { attrs, next_hop, nlri } => {
+                    let (attrs, nlri) = (Attrs(&batch.attrs[attrs.clone()]), &batch.nlri[nlri.clone()]);
+                    if let Err(PrefixLimit(family)) =
+                        self.inbound.announce(&mut self.routes, peer, attrs, *next_hop, nlri)
+                    {
+                        return self.stop_at_prefix_limit(peer, family);
+                    }
+                }
+                Item::Withdraw { nlri } => self.inbound.withdraw(&mut self.routes, peer, &batch.nlri[nlri.clone()]),
+                &Item::EndOfRib(family) => {
+                    if stale::end_of_rib(&mut self.routes, peer, family) {
+                        self.restart.end_of_rib_from(&self.routes.peers()[peer].name);
+                    }
+                }
+                &Item::Refresh(family, kind) => self.route_refresh(peer, family, kind),
+            }
+        }
+    }
+
+    fn route_refresh(&mut self, peer: PeerId, family: Family, kind: Refresh) {
+        match kind {
+            _ if self.routes.peers()[peer].session.as_ref().is_none_or(|session| !session.families[family]) => {}
+            Refresh::Request => self.outbound.refresh(peer, family),
+            Refresh::Begin => stale::begin_refresh(&mut self.routes, peer, family),
+            Refresh::End => stale::end_refresh(&mut self.routes, peer, family),
+        }
+    }
+
+    /// Ends the session of a neighbour that has more routes of `family` than `max-prefixes`.
+    pub(super) fn stop_at_prefix_limit(&mut self, peer: PeerId, family: Family) {
+        let source = &self.routes.peers()[peer];
+        if let Some(session) = &source.session {
+            session.outbox.close(Close::PrefixLimit { family, limit: source.max_prefixes as u32 });
+        }
+        self.retire(peer);
+    }
+
+    pub(super) fn expire_stale_routes(&mut self) {
+        stale::expire(&mut self.routes).into_iter().for_each(|peer| self.retire(peer));
+    }
+
+    /// Drops the routes that are kept for a neighbour's restart, if any are.
+    pub(super) fn abandon_restart(&mut self, name: &str) {
+        let known = self.routes.peers().named(name);
+        if let Some(peer) = known.filter(|&peer| self.routes.peers()[peer].presence == Presence::Restarting) {
+            self.retire(peer);
+        }
+    }
+
+    /// Stops using a peer's routes at once, and queues their removal.
+    pub(super) fn retire(&mut self, peer: PeerId) {
+        let source = &mut self.routes.peers_mut()[peer];
+        source.presence = Presence::Gone;
+        source.session.iter().for_each(|session| _ = self.sessions.remove(&session.id));
+        self.collectors.peer_down(peer, None);
+        self.routes.next_hops_mut().retire(peer);
+        self.fib.refresh_groups(&self.routes);
+        self.write_fib();
+        self.outbound.leave(peer);
+        self.routes.schedule_purge(peer);
+    }
+
+    /// Asks a neighbour for its routes again, and sends it ours again.
+    pub(super) fn refresh(&mut self, name: &str) -> Result<(), String> {
+        let peers = self.routes.peers();
+        let peer = peers.named(name).filter(|&peer| peers[peer].presence == Presence::Up);
+        let (peer, session) = peer
+            .and_then(|peer| Some((peer, peers[peer].session.as_ref()?)))
+            .ok_or_else(|| format!("the session with {name} is not established"))?;
+        for family in session.families.iter() {
+            if session.route_refresh {
+                let mut message = Vec::new();
+                encode::refresh(&mut message, family, Refresh::Request);
+                session.outbox.push([message.into()], 1);
+            }
+            self.outbound.refresh(peer, family);
+        }
+        Ok(())
+    }
+}

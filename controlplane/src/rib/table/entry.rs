@@ -1,0 +1,178 @@
+//! What the table holds for one prefix.
+//!
+//! An entry is a cache line, and holds its first path inline. A path is 16 bytes: the attribute set as received,
+//! and what import made of it.
+
+use peregrine_common::{Asn, Family, Prefix};
+use smallvec::SmallVec;
+
+use super::slab::{AttrId, GroupNumber, PeerId};
+use super::verdict::Verdict;
+use crate::rpki::Validity;
+
+/// One source's route to a prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    pub received: AttrId,
+    pub verdict: Verdict,
+    pub path_id: u32,
+    pub peer: PeerId,
+    pub flags: PathFlags,
+    /// The path is stale when this is not its peer's epoch.
+    pub epoch: u8,
+}
+
+/// What import found out about a path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PathFlags(u8);
+
+impl PathFlags {
+    pub fn new(validity: Validity, hijack: bool) -> PathFlags {
+        PathFlags(
+            u8::from(validity == Validity::Valid)
+                | u8::from(validity == Validity::Invalid) << 1
+                | u8::from(hijack) << 2,
+        )
+    }
+
+    /// The origin's validity as a number: 0 for not found, 1 for valid and 2 for invalid.
+    pub fn validity_index(self) -> usize {
+        usize::from(self.0 & 3)
+    }
+
+    pub fn validity(self) -> Validity {
+        [Validity::NotFound, Validity::Valid, Validity::Invalid][self.validity_index()]
+    }
+
+    pub fn hijack(self) -> bool {
+        self.0 & 4 != 0
+    }
+}
+
+/// Why an entry is to be looked at again.
+pub mod touched {
+    /// The entry is in the list of touched entries.
+    pub const LISTED: u8 = 1;
+    /// The best path may have changed.
+    pub const DECIDE: u8 = 2;
+    /// A path went or was replaced, so an origin may have left.
+    pub const LOST: u8 = 4;
+    /// The entry's paths changed, which matters to what resolves through it.
+    pub const CHANGED: u8 = 8;
+}
+
+/// An origin of a prefix, and since when it has been there or, being an owner, away.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct KnownOrigin {
+    pub asn: Asn,
+    /// The time, and in the lowest bit whether it is away.
+    stamp: u32,
+}
+
+impl KnownOrigin {
+    pub fn new(asn: Asn, since: u32, absent: bool) -> KnownOrigin {
+        KnownOrigin { asn, stamp: since << 1 | u32::from(absent) }
+    }
+
+    pub fn is_none(self) -> bool {
+        self.asn.0 == 0
+    }
+
+    pub fn is_absent(self) -> bool {
+        self.stamp & 1 != 0
+    }
+
+    pub fn since(self) -> u32 {
+        self.stamp >> 1
+    }
+}
+
+/// A prefix's route in the FIB: none, a kind of discard, or a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FibRoute(u32);
+
+impl FibRoute {
+    pub const NONE: FibRoute = FibRoute(u32::MAX);
+    pub const BLACKHOLE: FibRoute = FibRoute(u32::MAX - 1);
+    pub const UNREACHABLE: FibRoute = FibRoute(u32::MAX - 2);
+    pub const STATIC_BLACKHOLE: FibRoute = FibRoute(u32::MAX - 3);
+    pub const STATIC_UNREACHABLE: FibRoute = FibRoute(u32::MAX - 4);
+
+    #[inline]
+    pub fn through(group: GroupNumber) -> FibRoute {
+        FibRoute(group.0)
+    }
+
+    #[inline]
+    pub fn group(self) -> Option<GroupNumber> {
+        (self.0 < Self::STATIC_UNREACHABLE.0).then_some(GroupNumber(self.0))
+    }
+}
+
+/// A prefix with its paths, and what follows from them.
+pub struct Entry {
+    pub prefix: Prefix,
+    /// The paths, in order of peer and path identifier.
+    pub paths: SmallVec<[Path; 1]>,
+    best_attrs: AttrId,
+    best_peer: PeerId,
+    pub fib: FibRoute,
+    /// The first origin remembered for the prefix.
+    pub origin: KnownOrigin,
+    /// Bits of [`touched`].
+    pub(super) touched: u8,
+    pub(super) in_use: bool,
+    /// Hijack detection remembers more origins than the first.
+    pub more_origins: bool,
+}
+
+const _: () = assert!(size_of::<Entry>() == 64 && size_of::<Path>() == 16);
+
+const NO_BEST: AttrId = AttrId(u32::MAX);
+
+impl Default for Entry {
+    fn default() -> Self {
+        Entry {
+            prefix: Prefix::default_route(Family::Ipv4),
+            paths: SmallVec::new(),
+            best_attrs: NO_BEST,
+            best_peer: PeerId(0),
+            fib: FibRoute::NONE,
+            origin: KnownOrigin::default(),
+            touched: 0,
+            in_use: false,
+            more_origins: false,
+        }
+    }
+}
+
+impl Entry {
+    pub(super) fn new(prefix: Prefix) -> Entry {
+        Entry { prefix, in_use: true, ..Entry::default() }
+    }
+
+    #[inline]
+    pub fn best(&self) -> Option<(PeerId, AttrId)> {
+        (self.best_attrs != NO_BEST).then_some((self.best_peer, self.best_attrs))
+    }
+
+    #[inline]
+    pub(super) fn set_best(&mut self, best: Option<(PeerId, AttrId)>) {
+        (self.best_peer, self.best_attrs) = best.unwrap_or((PeerId(0), NO_BEST));
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.fib == FibRoute::NONE && self.origin.is_none()
+    }
+
+    /// The place in `paths` that a peer's path has, or would have.
+    #[inline]
+    pub fn find(&self, peer: PeerId, path_id: u32) -> Result<usize, usize> {
+        self.paths.binary_search_by_key(&(peer, path_id), |path| (path.peer, path.path_id))
+    }
+
+    pub fn paths_of(&self, peer: PeerId) -> std::ops::Range<usize> {
+        self.paths.partition_point(|path| path.peer < peer)..self.paths.partition_point(|path| path.peer <= peer)
+    }
+}

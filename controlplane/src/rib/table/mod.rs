@@ -1,0 +1,247 @@
+//! What the RIB knows: prefixes, paths, attribute sets, next hops and peers, with the settings, host and RPKI data
+//! that they are judged by. It knows nothing of whom they were told to.
+//!
+//! Whoever has `&Routes` can only read. Paths change only through [`Routes::put`] and [`Routes::remove_paths`].
+
+mod attr_store;
+pub mod bitmap;
+mod candidate;
+mod entries;
+mod entry;
+mod jobs;
+mod next_hop;
+mod paths;
+mod peer;
+mod prefix_set;
+mod slab;
+mod subscription;
+mod verdict;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use peregrine_common::Prefix;
+use peregrine_common::configuration::Relationship;
+use peregrine_common::host::Host;
+
+pub use self::attr_store::{AttrSet, AttrStore, Tags, customer_community, mark, rank};
+pub use self::bitmap::{Bitmap, Queue, Word};
+pub use self::candidate::{Candidate, Candidates};
+pub use self::entries::Table;
+pub use self::entry::{Entry, FibRoute, KnownOrigin, Path, PathFlags, touched};
+use self::jobs::Jobs;
+pub use self::jobs::{Slice, Task};
+pub use self::next_hop::{HopKey, MAX_NEXT_HOPS, NextHops, Reach, Resolution, merged};
+pub use self::paths::PathChange;
+use self::peer::Peers;
+pub use self::peer::{Local, Peer, Presence};
+pub use self::prefix_set::covered;
+pub use self::slab::{AttrId, GroupNumber, NextHopId, PeerId, PrefixId, Slab};
+pub use self::subscription::{Holds, Subscription};
+pub use self::verdict::{Reason, Rejection, Verdict};
+use crate::rib::settings::Settings;
+use crate::rpki::{self, AspaState, Validity};
+use crate::wire::attrs::Attrs;
+
+pub struct Routes {
+    table: Table,
+    attr_sets: AttrStore,
+    next_hops: NextHops,
+    peers: Peers,
+    jobs: Jobs,
+    /// Changes of paths since they were last taken, while somebody wants them.
+    path_log: Option<Vec<PathChange>>,
+    paths: u64,
+    paths_by_validity: [u64; 3],
+    settings: Arc<Settings>,
+    host: Arc<Host>,
+    rpki: rpki::Tables,
+    forwards: bool,
+    started: Instant,
+    now: Instant,
+}
+
+impl Routes {
+    pub fn new(settings: Arc<Settings>, host: Arc<Host>, now: Instant) -> Routes {
+        Routes {
+            table: Table::default(),
+            attr_sets: AttrStore::default(),
+            next_hops: NextHops::default(),
+            peers: Peers::new(now),
+            jobs: Jobs::default(),
+            path_log: None,
+            paths: 0,
+            paths_by_validity: [0; 3],
+            settings,
+            host,
+            rpki: rpki::Tables::default(),
+            forwards: false,
+            started: now,
+            now,
+        }
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    #[inline]
+    pub fn table_mut(&mut self) -> &mut Table {
+        &mut self.table
+    }
+
+    #[inline]
+    pub fn attr_sets(&self) -> &AttrStore {
+        &self.attr_sets
+    }
+
+    #[inline]
+    pub fn next_hops(&self) -> &NextHops {
+        &self.next_hops
+    }
+
+    #[inline]
+    pub fn next_hops_mut(&mut self) -> &mut NextHops {
+        &mut self.next_hops
+    }
+
+    #[inline]
+    pub fn peers(&self) -> &Peers {
+        &self.peers
+    }
+
+    #[inline]
+    pub fn peers_mut(&mut self) -> &mut Peers {
+        &mut self.peers
+    }
+
+    #[inline]
+    pub fn jobs(&self) -> &Jobs {
+        &self.jobs
+    }
+
+    #[inline]
+    pub fn settings(&self) -> &Arc<Settings> {
+        &self.settings
+    }
+
+    #[inline]
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    #[inline]
+    pub fn rpki(&self) -> &rpki::Tables {
+        &self.rpki
+    }
+
+    /// How many paths are stored, rejected ones included.
+    #[inline]
+    pub fn paths(&self) -> u64 {
+        self.paths
+    }
+
+    /// How many paths are not found, valid and invalid in the RPKI.
+    #[inline]
+    pub fn paths_by_validity(&self) -> [u64; 3] {
+        self.paths_by_validity
+    }
+
+    /// Whether a FIB or a kernel table is written.
+    #[inline]
+    pub fn forwards(&self) -> bool {
+        self.forwards
+    }
+
+    /// The time at which this round began.
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.now - self.started
+    }
+
+    pub fn uptime_seconds(&self) -> u32 {
+        self.uptime().as_secs() as u32
+    }
+
+    pub fn set_time(&mut self, now: Instant) {
+        self.now = now;
+    }
+
+    /// Puts new settings in force, and returns the old.
+    pub fn set_settings(&mut self, settings: Arc<Settings>) -> Arc<Settings> {
+        if (self.settings.decision, self.forwards) != (settings.decision, settings.forwards) {
+            self.schedule_all(Task::Redecide);
+        }
+        self.forwards = settings.forwards;
+        std::mem::replace(&mut self.settings, settings)
+    }
+
+    /// Takes every route out of the FIB.
+    pub fn stop_forwarding(&mut self) {
+        self.forwards = false;
+        self.schedule_all(Task::Redecide);
+    }
+
+    /// Stores a new view of the host, and returns the old.
+    pub fn set_host(&mut self, host: Arc<Host>) -> Arc<Host> {
+        std::mem::replace(&mut self.host, host)
+    }
+
+    pub fn rpki_mut(&mut self) -> &mut rpki::Tables {
+        &mut self.rpki
+    }
+
+    /// Finds or makes an attribute set. It lasts until the end of the round, and longer if a path has it.
+    #[inline]
+    pub fn intern(&mut self, attrs: Attrs<'_>, next_hop: NextHopId, tags: Tags) -> AttrId {
+        self.attr_sets.intern(attrs, next_hop, tags, &mut self.next_hops)
+    }
+
+    /// Keeps an attribute set until [`Routes::release`], even if no path has it.
+    pub fn hold(&mut self, attrs: AttrId) {
+        self.attr_sets.hold(attrs);
+    }
+
+    pub fn release(&mut self, attrs: AttrId) {
+        self.attr_sets.release(attrs);
+    }
+
+    /// Frees the attribute sets and next hops that nothing holds. No entry may be waiting for its decision.
+    pub fn collect_garbage(&mut self) {
+        self.attr_sets.collect(&mut self.next_hops);
+        self.next_hops.collect();
+    }
+
+    /// The table for reading beside the next hops for writing, as the FIB's groups need them.
+    pub fn table_and_next_hops(&mut self) -> (&Table, &mut NextHops) {
+        (&self.table, &mut self.next_hops)
+    }
+
+    /// Whether a link is one of the dataplane's, or a VLAN on one. Without a dataplane, every link counts.
+    pub fn is_port(&self, index: u32) -> bool {
+        let Some(ports) = &self.settings.ports else { return true };
+        let named = |index| self.host.links.get(&index).is_some_and(|link| ports.contains(&link.name));
+        named(index) || self.host.links.get(&index).and_then(|link| link.vlan).is_some_and(|(parent, _)| named(parent))
+    }
+
+    /// A route's origin validation state (RFC 6811 section 2).
+    #[inline]
+    pub fn validity(&self, prefix: &Prefix, attr_set: &AttrSet) -> Validity {
+        if self.rpki.vrps() == 0 {
+            return Validity::NotFound;
+        }
+        let origin = if attr_set.began_here() { self.settings.public_asn } else { attr_set.origin_as };
+        self.rpki.validate(prefix, Some(origin).filter(|asn| asn.0 != 0))
+    }
+
+    /// A path's ASPA state, if it came from a neighbour that is `relationship` to us.
+    pub fn aspa_state(&self, relationship: Option<Relationship>, attrs: Attrs<'_>) -> AspaState {
+        let relationship = relationship.filter(|_| self.rpki.aspas() > 0);
+        relationship.map_or(AspaState::Unknown, |relationship| self.rpki.verify_path(attrs.as_path(), relationship))
+    }
+}

@@ -1,0 +1,187 @@
+//! The next hops in use, each with its resolution.
+//!
+//! A next hop belongs to the peer that sent it. Losing the peer then makes all its paths ineligible, and moves all
+//! their traffic, before any prefix has been looked at.
+
+use foldhash::{HashMap, HashSet};
+use peregrine_common::Prefix;
+use peregrine_common::channel::MAX_GATEWAYS;
+use peregrine_common::host::Gateway;
+
+use super::slab::{NextHopId, PeerId, Slab};
+use crate::wire::attrs::NextHop;
+
+/// The most next hops that one neighbour's routes may have. Routes with further ones are refused.
+pub const MAX_NEXT_HOPS: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct HopKey {
+    pub peer: PeerId,
+    pub next_hop: NextHop,
+    /// The link that we share with the peer.
+    pub interface: Option<u32>,
+    /// The next hop came from a directly connected external neighbour, and so must be on a link (RFC 4271 section 6.3).
+    pub direct: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Reach {
+    #[default]
+    None,
+    /// A route of our own that is only advertised.
+    Local,
+    Gateways(Vec<Gateway>),
+    Blackhole,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Resolution {
+    pub reach: Reach,
+    /// The interior cost.
+    pub metric: u32,
+    /// The BGP route that the next hop resolved through, which may not use it in turn.
+    pub through: Option<Prefix>,
+    /// Whether a change of BGP routes could change this resolution.
+    pub recursive: bool,
+}
+
+#[derive(Default)]
+pub struct Hop {
+    /// Whose next hop this is, and its address. `None` in a free place of the slab.
+    pub key: Option<HopKey>,
+    pub resolution: Resolution,
+    /// Whether the next hop's peer is still there.
+    pub alive: bool,
+    references: u32,
+}
+
+impl Hop {
+    /// Whether a route to `prefix` can use this next hop (RFC 4271 section 9.1.2.1).
+    #[inline]
+    pub fn serves(&self, prefix: &Prefix) -> bool {
+        self.alive && !matches!(self.resolution.reach, Reach::None) && self.resolution.through.as_ref() != Some(prefix)
+    }
+
+    #[inline]
+    pub fn next_hop(&self) -> NextHop {
+        self.key.map_or(std::net::IpAddr::from([0; 4]).into(), |key| key.next_hop)
+    }
+
+    #[inline]
+    pub fn gateways(&self) -> &[Gateway] {
+        match &self.resolution.reach {
+            Reach::Gateways(gateways) => gateways,
+            _ => &[],
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct NextHops {
+    hops: Slab<NextHopId, Hop>,
+    index: HashMap<HopKey, NextHopId>,
+    of_peer: HashMap<PeerId, HashSet<NextHopId>>,
+    /// The next hops that have not been resolved yet.
+    fresh: Vec<NextHopId>,
+    idle: Vec<NextHopId>,
+}
+
+impl NextHops {
+    /// Finds or makes a next hop. `None` if its peer has too many.
+    pub fn intern(&mut self, key: HopKey) -> Option<NextHopId> {
+        if let Some(&id) = self.index.get(&key) {
+            return Some(id);
+        }
+        let of_peer = self.of_peer.entry(key.peer).or_default();
+        if of_peer.len() >= MAX_NEXT_HOPS {
+            return None;
+        }
+        let id = self.hops.insert(Hop { key: Some(key), alive: true, ..Hop::default() });
+        of_peer.insert(id);
+        self.index.insert(key, id);
+        self.fresh.push(id);
+        self.idle.push(id);
+        Some(id)
+    }
+
+    pub fn len(&self) -> usize {
+        self.hops.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (NextHopId, &Hop)> {
+        self.hops.ids().map(|id| (id, &self.hops[id])).filter(|(_, hop)| hop.key.is_some())
+    }
+
+    pub fn has_unresolved(&self) -> bool {
+        !self.fresh.is_empty()
+    }
+
+    /// The next hops made since the last call, which the caller must resolve.
+    pub fn take_unresolved(&mut self) -> std::collections::BTreeSet<NextHopId> {
+        self.fresh.drain(..).collect()
+    }
+
+    pub fn set_resolution(&mut self, id: NextHopId, resolution: Resolution) {
+        self.hops[id].resolution = resolution;
+    }
+
+    /// Makes the peer's next hops unusable for good. They stay until nothing holds them.
+    pub fn retire(&mut self, peer: PeerId) {
+        for id in self.of_peer.remove(&peer).unwrap_or_default() {
+            let hop = &mut self.hops[id];
+            hop.alive = false;
+            hop.key.and_then(|key| self.index.remove(&key));
+        }
+    }
+
+    #[inline]
+    pub fn hold(&mut self, id: NextHopId) {
+        self.hops[id].references += 1;
+    }
+
+    #[inline]
+    pub fn release(&mut self, id: NextHopId) {
+        self.hops[id].references -= 1;
+        if self.hops[id].references == 0 {
+            self.idle.push(id);
+        }
+    }
+
+    /// Frees the next hops that nothing holds.
+    pub(super) fn collect(&mut self) {
+        for id in self.idle.drain(..) {
+            let Hop { key: Some(key), references: 0, alive, .. } = self.hops[id] else { continue };
+            if alive {
+                self.index.remove(&key);
+                self.of_peer.entry(key.peer).or_default().remove(&id);
+            }
+            self.hops.remove(id);
+        }
+    }
+}
+
+impl std::ops::Index<NextHopId> for NextHops {
+    type Output = Hop;
+
+    #[inline]
+    fn index(&self, id: NextHopId) -> &Hop {
+        &self.hops[id]
+    }
+}
+
+/// The gateways sorted, each once with the sum of its weights, and no more than a group holds.
+pub fn merged(mut gateways: Vec<Gateway>) -> Vec<Gateway> {
+    gateways.sort();
+    gateways.dedup_by(|later, first| {
+        let same = (later.address, later.interface) == (first.address, first.interface);
+        if same {
+            first.weight = first.weight.saturating_add(later.weight);
+        }
+        same
+    });
+    gateways.truncate(MAX_GATEWAYS);
+    if let [only] = &mut gateways[..] {
+        only.weight = 1;
+    }
+    gateways
+}

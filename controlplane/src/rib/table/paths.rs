@@ -1,0 +1,126 @@
+//! The only code that stores and removes paths, so that references, counters and marks always agree with them.
+
+use std::ops::Range;
+
+use peregrine_common::Family;
+
+use super::Routes;
+use super::entry::{Path, touched};
+use super::slab::{PeerId, PrefixId};
+use crate::wire::batch::Nlri;
+
+/// A change to a peer's Adj-RIB-In, as BMP reports it.
+#[derive(Clone, Copy)]
+pub enum PathChange {
+    /// The peer has a new or different path in the entry.
+    Stored(PeerId, PrefixId),
+    /// The path was removed, or is no longer accepted.
+    Lost(PeerId, Nlri),
+}
+
+impl Routes {
+    /// Stores a path at its `place` in the entry, over the one there if that is `Ok`. Returns the path that it
+    /// replaced, if that was different.
+    #[inline]
+    pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, path: Path) -> Option<Path> {
+        self.count_in(family, &path);
+        let entry = &mut self.table.entries[id];
+        match place {
+            Ok(at) => {
+                let old = std::mem::replace(&mut entry.paths[at], path);
+                if let Some(log) = &mut self.path_log
+                    && (old.received, old.verdict, old.epoch) != (path.received, path.verdict, path.epoch)
+                {
+                    log.push(PathChange::Stored(path.peer, id));
+                    if old.verdict.accepted().is_some() && path.verdict.accepted().is_none() {
+                        log.push(PathChange::Lost(path.peer, Nlri { prefix: entry.prefix, path_id: path.path_id }));
+                    }
+                }
+                self.count_out(family, &old);
+                let differs = (old.received, old.verdict, old.flags) != (path.received, path.verdict, path.flags);
+                if differs {
+                    self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
+                }
+                differs.then_some(old)
+            }
+            Err(at) => {
+                entry.paths.insert(at, path);
+                self.peers[path.peer].prefixes.insert(id);
+                if let Some(log) = &mut self.path_log {
+                    log.push(PathChange::Stored(path.peer, id));
+                }
+                // A path that loses before MED changes no winner, though it may be the FIB's backup.
+                let hopeless = match (path.verdict.accepted(), entry.best()) {
+                    (None, _) => true,
+                    (Some(new), Some((_, best))) => {
+                        !self.forwards && self.attr_sets[new].rank > self.attr_sets[best].rank
+                    }
+                    (Some(_), None) => false,
+                };
+                self.table.touch(id, touched::CHANGED | if hopeless { 0 } else { touched::DECIDE });
+                None
+            }
+        }
+    }
+
+    /// Removes those of a peer's paths at `places` that are `doomed`.
+    pub fn remove_paths(&mut self, id: PrefixId, peer: PeerId, places: Range<usize>, doomed: impl Fn(&Path) -> bool) {
+        let entry = &mut self.table.entries[id];
+        let (prefix, mut paths) = (entry.prefix, std::mem::take(&mut entry.paths));
+        let mut kept = places.start;
+        for at in places.clone() {
+            if doomed(&paths[at]) {
+                self.count_out(prefix.family(), &paths[at]);
+                if let Some(log) = &mut self.path_log {
+                    log.push(PathChange::Lost(peer, Nlri { prefix, path_id: paths[at].path_id }));
+                }
+            } else {
+                paths.swap(kept, at);
+                kept += 1;
+            }
+        }
+        paths.drain(kept..places.end);
+        if paths.spilled() && (paths.is_empty() || paths.capacity() > 64 && paths.capacity() > 4 * paths.len()) {
+            paths.shrink_to_fit();
+        }
+        let entry = &mut self.table.entries[id];
+        entry.paths = paths;
+        if kept < places.end {
+            if entry.paths_of(peer).is_empty() {
+                self.peers[peer].prefixes.remove(id);
+            }
+            self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
+        }
+    }
+
+    /// Returns the changes logged since the last call, and logs further ones only if they are `wanted`.
+    pub fn take_path_changes(&mut self, wanted: bool) -> Vec<PathChange> {
+        std::mem::replace(&mut self.path_log, wanted.then(Vec::new)).unwrap_or_default()
+    }
+
+    #[inline]
+    fn count_in(&mut self, family: Family, path: &Path) {
+        self.attr_sets.hold(path.received);
+        path.verdict.accepted().into_iter().for_each(|attrs| self.attr_sets.hold(attrs));
+        self.count(family, path, 1);
+    }
+
+    #[inline]
+    fn count_out(&mut self, family: Family, path: &Path) {
+        self.attr_sets.release(path.received);
+        path.verdict.accepted().into_iter().for_each(|attrs| self.attr_sets.release(attrs));
+        self.count(family, path, -1);
+    }
+
+    #[inline]
+    fn count(&mut self, family: Family, path: &Path, change: i64) {
+        let counts = &mut self.peers[path.peer].adj_rib_in[family];
+        let add =
+            |counter: &mut u64, applies: bool| *counter = counter.wrapping_add_signed(change * i64::from(applies));
+        add(&mut counts.received, true);
+        add(&mut counts.accepted, path.verdict.accepted().is_some());
+        add(&mut counts.stale, path.epoch != counts.epoch);
+        add(&mut self.paths, true);
+        add(&mut self.paths_by_validity[path.flags.validity_index()], true);
+    }
+}

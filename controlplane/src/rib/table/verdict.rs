@@ -1,0 +1,94 @@
+//! What import made of a path: an attribute set, or the reason why it was rejected.
+
+use std::fmt;
+
+use super::slab::AttrId;
+
+macro_rules! reasons {
+    ($($name:ident: $text:literal,)*) => {
+        /// Why a route was not let in.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Reason { $($name,)* }
+
+        impl Reason {
+            const ALL: &[Reason] = &[$(Reason::$name,)*];
+
+            fn text(self) -> &'static str {
+                match self { $(Reason::$name => $text,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    NoPolicy: "no import policy or relationship (RFC 8212)",
+    Policy: "import policy",
+    AsLoop: "our own AS is in the path",
+    FirstAs: "the path does not start with the neighbor's AS",
+    OwnOriginator: "we are its originator",
+    ClusterLoop: "our cluster is in its cluster list",
+    Leak: "a route leak, by Only-To-Customer",
+    RpkiInvalid: "RPKI invalid",
+    AspaInvalid: "ASPA invalid",
+    Hijack: "a suspected hijack",
+    Damped: "suppressed for flapping",
+    ForeignBlackhole: "a blackhole outside the neighbor's own prefixes",
+    NotLongLived: "stale, and marked NO_LLGR",
+    NextHopLimit: "the neighbor has too many next hops",
+}
+
+/// The attribute set that import made, or the reason and policy rule that refused the route, in four bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict(u32);
+
+impl Verdict {
+    const REJECTED: u32 = 1 << 31;
+
+    #[inline]
+    pub fn accept(attrs: AttrId) -> Verdict {
+        Verdict(attrs.0)
+    }
+
+    #[inline]
+    pub fn accepted(self) -> Option<AttrId> {
+        (self.0 & Self::REJECTED == 0).then_some(AttrId(self.0))
+    }
+
+    pub fn rejection(self) -> Option<Rejection> {
+        let reason = *Reason::ALL.get((self.0 ^ Self::REJECTED) as usize >> 16)?;
+        Some(Rejection { reason, rule: self.0 as u16 })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rejection {
+    pub reason: Reason,
+    /// The policy rule that decided, counted from 1, or 0 if none did.
+    rule: u16,
+}
+
+impl Rejection {
+    /// A rejection by import policy, at `rule` or for want of one that accepts.
+    pub fn by_policy(rule: Option<u16>) -> Rejection {
+        Rejection { reason: Reason::Policy, rule: rule.unwrap_or(0) }
+    }
+}
+
+impl From<Reason> for Rejection {
+    fn from(reason: Reason) -> Self {
+        Rejection { reason, rule: 0 }
+    }
+}
+
+impl From<Rejection> for Verdict {
+    fn from(rejection: Rejection) -> Self {
+        Verdict(Verdict::REJECTED | (rejection.reason as u32) << 16 | u32::from(rejection.rule))
+    }
+}
+
+impl fmt::Display for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.reason.text())?;
+        if self.rule > 0 { write!(f, ", rule {}", self.rule) } else { Ok(()) }
+    }
+}
