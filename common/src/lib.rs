@@ -1,5 +1,6 @@
 //! What Peregrine's two processes share.
 
+mod afi_safi;
 pub mod api;
 mod asn;
 mod capability;
@@ -18,6 +19,7 @@ pub mod process;
 mod testing;
 pub mod text;
 
+pub use afi_safi::{AfiSafi, PerAfiSafi};
 pub use asn::Asn;
 pub use capability::Capability;
 pub use compat::config;

@@ -3,7 +3,7 @@
 //! It has a thread of its own, outside the runtime and ahead of it in priority, so that a full table arriving on every
 //! session does not make a packet late. The thread runs only while a neighbour has BFD.
 
-mod machine;
+mod fsm;
 mod packet;
 mod table;
 mod transport;
@@ -16,7 +16,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use peregrine_common::api::controlplane as api;
 
-pub(crate) use self::machine::{Failure, Timers};
+pub(crate) use self::fsm::{Failure, Timers};
 use self::table::Table;
 pub(crate) use self::transport::Path;
 
@@ -31,7 +31,7 @@ struct Shared {
 }
 
 /// One neighbour's BFD session. Dropping it ends the session with AdminDown.
-pub(crate) struct Watch {
+pub(crate) struct SessionHandle {
     bfd: Bfd,
     discriminator: u32,
 }
@@ -58,8 +58,17 @@ impl Bfd {
     }
 
     /// Starts a session. `failed` is called each time that it was up and the path fails.
-    pub fn watch(&self, name: &str, path: Path, timers: Timers, failed: impl Fn(Failure) + Send + 'static) -> Watch {
-        Watch { discriminator: self.edit(|table| table.add(name, path, timers, Box::new(failed))), bfd: self.clone() }
+    pub fn add_session(
+        &self,
+        name: &str,
+        path: Path,
+        timers: Timers,
+        failed: impl Fn(Failure) + Send + 'static,
+    ) -> SessionHandle {
+        SessionHandle {
+            discriminator: self.edit(|table| table.add(name, path, timers, Box::new(failed))),
+            bfd: self.clone(),
+        }
     }
 
     pub fn show(&self) -> Vec<api::Bfd> {
@@ -96,14 +105,14 @@ impl Bfd {
     }
 }
 
-impl Watch {
-    /// New timers apply to a session that is up without taking it down.
+impl SessionHandle {
+    /// Changes the path or the timers. New timers alone do not take a session down.
     pub fn change(&self, path: Path, timers: Timers) {
         self.bfd.edit(|table| table.change(self.discriminator, path, timers));
     }
 }
 
-impl Drop for Watch {
+impl Drop for SessionHandle {
     fn drop(&mut self) {
         self.bfd.edit(|table| table.remove(self.discriminator));
     }

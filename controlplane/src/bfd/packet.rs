@@ -20,7 +20,7 @@ pub(super) enum State {
     Up,
 }
 
-/// We take no echo packets, so that field is left out.
+/// A control packet. We take no echo packets, so the field for their interval is left out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Packet {
     pub diagnostic: u8,
@@ -31,17 +31,18 @@ pub(super) struct Packet {
     pub independent: bool,
     pub demand: bool,
     pub multiplier: u8,
-    pub sender: u32,
-    /// 0 while the sender does not know it.
-    pub receiver: u32,
+    pub my_discriminator: u32,
+    /// The receiver's discriminator, or 0 while the sender does not know it.
+    pub your_discriminator: u32,
     pub desired_transmit: Duration,
     pub required_receive: Duration,
 }
 
 impl Packet {
-    /// `None` for what section 6.8.6 says to discard, which includes all that is authenticated.
+    /// Reads a packet. `None` if section 6.8.6 says to discard it, as it does all that are authenticated.
     pub fn parse(bytes: &[u8]) -> Option<Packet> {
-        let &[[first, flags, multiplier, length], sender, receiver, transmit, receive, _echo, ..] = bytes.as_chunks().0
+        let &[[first, flags, multiplier, length], my_discriminator, your_discriminator, transmit, receive, _echo, ..] =
+            bytes.as_chunks().0
         else {
             return None;
         };
@@ -54,8 +55,8 @@ impl Packet {
             independent: flags & INDEPENDENT != 0,
             demand: flags & DEMAND != 0,
             multiplier,
-            sender: u32::from_be_bytes(sender),
-            receiver: u32::from_be_bytes(receiver),
+            my_discriminator: u32::from_be_bytes(my_discriminator),
+            your_discriminator: u32::from_be_bytes(your_discriminator),
             desired_transmit: interval(transmit),
             required_receive: interval(receive),
         };
@@ -63,8 +64,8 @@ impl Packet {
             && (LENGTH..=bytes.len()).contains(&length.into())
             && flags & (AUTHENTICATED | MULTIPOINT) == 0
             && multiplier != 0
-            && packet.sender != 0
-            && (packet.receiver != 0 || matches!(packet.state, State::AdminDown | State::Down));
+            && packet.my_discriminator != 0
+            && (packet.your_discriminator != 0 || matches!(packet.state, State::AdminDown | State::Down));
         well_formed.then_some(packet)
     }
 
@@ -79,8 +80,8 @@ impl Packet {
         let mut bytes = [0; LENGTH];
         bytes.as_chunks_mut().0[..5].copy_from_slice(&[
             [VERSION << 5 | self.diagnostic, flags, self.multiplier, LENGTH as u8],
-            self.sender.to_be_bytes(),
-            self.receiver.to_be_bytes(),
+            self.my_discriminator.to_be_bytes(),
+            self.your_discriminator.to_be_bytes(),
             interval(self.desired_transmit),
             interval(self.required_receive),
         ]);
@@ -105,8 +106,8 @@ mod tests {
             independent: false,
             demand: false,
             multiplier: 3,
-            sender: 7,
-            receiver: 9,
+            my_discriminator: 7,
+            your_discriminator: 9,
             desired_transmit: Duration::from_millis(50),
             required_receive: Duration::from_secs(1),
         };

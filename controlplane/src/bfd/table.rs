@@ -9,33 +9,33 @@ use foldhash::HashMap;
 use peregrine_common::api::controlplane as api;
 use prometheus::{IntCounterVec, IntGaugeVec};
 
-use super::machine::{Failure, Machine, Timers};
+use super::fsm::{Failure, Fsm, Timers};
 use super::packet::State;
 use super::transport::{Path, Receiver, Sender};
 use crate::session::status::metric;
 
 /// The most datagrams that are read from one socket before the timers have their turn.
 const BURST: usize = 4096;
-const REOPEN: Duration = Duration::from_secs(1);
+const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
 
 struct Session {
     name: String,
     path: Path,
-    machine: Machine,
+    fsm: Fsm,
     failed: Box<dyn Fn(Failure) + Send>,
     sender: Option<Sender>,
     /// Why its sockets are not both open, and when to try again.
     problem: Option<(String, Instant)>,
     /// The state last logged, and since when.
     shown: (State, Instant),
-    /// Its place among the deadlines.
+    /// The time under which it is filed in `deadlines`.
     due: Option<Instant>,
 }
 
 pub(super) struct Table {
-    /// By our discriminator.
+    /// The sessions, by our discriminator.
     sessions: HashMap<u32, Session>,
-    /// For packets that do not know the discriminator yet.
+    /// Our discriminator by the neighbour's address and whether it is multihop, for packets that do not carry it yet.
     by_path: HashMap<(SocketAddr, bool), u32>,
     deadlines: BTreeSet<(Instant, u32)>,
     receivers: BTreeMap<SocketAddr, Arc<Receiver>>,
@@ -72,7 +72,7 @@ impl Table {
         let session = Session {
             name: name.into(),
             path,
-            machine: Machine::new(discriminator, timers, now),
+            fsm: Fsm::new(discriminator, timers, now),
             failed,
             sender: None,
             problem: Some((String::new(), now)),
@@ -90,10 +90,10 @@ impl Table {
     pub fn change(&mut self, discriminator: u32, path: Path, timers: Timers) {
         let Some(session) = self.sessions.get_mut(&discriminator) else { return };
         let (before, now) = (std::mem::replace(&mut session.path, path), Instant::now());
-        session.machine.timers = timers;
+        session.fsm.timers = timers;
         if (before.remote, before.multihop) != (path.remote, path.multihop) {
-            session.say_admin_down(now);
-            session.machine = Machine::new(discriminator, timers, now);
+            session.send_admin_down(now);
+            session.fsm = Fsm::new(discriminator, timers, now);
             self.by_path.remove(&(before.remote, before.multihop));
             self.by_path.insert((path.remote, path.multihop), discriminator);
         }
@@ -105,7 +105,7 @@ impl Table {
 
     pub fn remove(&mut self, discriminator: u32) {
         let Some(mut session) = self.sessions.remove(&discriminator) else { return };
-        session.say_admin_down(Instant::now());
+        session.send_admin_down(Instant::now());
         self.by_path.remove(&(session.path.remote, session.path.multihop));
         session.due.map(|due| self.deadlines.remove(&(due, discriminator)));
         let _ = self.up.remove_label_values(&[&session.name]);
@@ -121,15 +121,15 @@ impl Table {
         let before = Instant::now();
         for receiver in self.receivers() {
             for (packet, from) in std::iter::from_fn(|| receiver.receive().ok()).take(BURST).flatten() {
-                // RFC 5880 section 6.3.
-                let discriminator = match packet.receiver {
+                // A packet is matched by its address only until it carries our discriminator (RFC 5880 section 6.3).
+                let discriminator = match packet.your_discriminator {
                     0 => self.by_path.get(&(from, receiver.multihop)).copied().unwrap_or(0),
                     known => known,
                 };
                 let session = self.sessions.get_mut(&discriminator);
                 if let Some(session) = session.filter(|session| session.path.multihop == receiver.multihop) {
                     let now = Instant::now();
-                    session.machine.receive(packet, now);
+                    session.fsm.receive(packet, now);
                     self.step(discriminator, now);
                 }
             }
@@ -145,19 +145,19 @@ impl Table {
         let Some(session) = self.sessions.get_mut(&discriminator) else { return };
         session.open_sockets(&mut self.receivers, now);
         session.flush(now);
-        if let Some(failure) = session.machine.failure.take() {
+        if let Some(failure) = session.fsm.failure.take() {
             (session.failed)(failure);
             self.failures.with_label_values(&[&session.name]).inc();
         }
-        let (name, from, to) = (&session.name, session.shown.0, session.machine.state);
+        let (name, from, to) = (&session.name, session.shown.0, session.fsm.state);
         if from != to {
-            let cause = if to == State::Down { session.machine.diagnostic() } else { "heard from the neighbor" };
+            let cause = if to == State::Down { session.fsm.diagnostic() } else { "heard from the neighbor" };
             tracing::info!("neighbor {name}: BFD {from:?} -> {to:?}: {cause}");
             self.up.with_label_values(&[name]).set((to == State::Up).into());
             session.shown = (to, now);
         }
         session.due.map(|due| self.deadlines.remove(&(due, discriminator)));
-        session.due = session.machine.deadline().into_iter().chain(session.problem.as_ref().map(|&(_, at)| at)).min();
+        session.due = session.fsm.deadline().into_iter().chain(session.problem.as_ref().map(|&(_, at)| at)).min();
         self.deadlines.extend(session.due.map(|due| (due, discriminator)));
     }
 
@@ -169,9 +169,9 @@ impl Table {
             multihop: session.path.multihop,
             state: format!("{:?}", session.shown.0),
             state_seconds: session.shown.1.elapsed().as_secs(),
-            transmit_interval_ms: milliseconds(session.machine.transmit_interval()),
-            detection_time_ms: milliseconds(session.machine.detection_time().unwrap_or_default()),
-            diagnostic: session.problem.as_ref().map_or(session.machine.diagnostic(), |(problem, _)| problem).into(),
+            transmit_interval_ms: milliseconds(session.fsm.transmit_interval()),
+            detection_time_ms: milliseconds(session.fsm.detection_time().unwrap_or_default()),
+            diagnostic: session.problem.as_ref().map_or(session.fsm.diagnostic(), |(problem, _)| problem).into(),
             down_count: self.failures.with_label_values(&[&session.name]).get(),
         };
         self.sessions.values().map(show).collect()
@@ -195,20 +195,20 @@ impl Session {
             if problem != before {
                 tracing::error!("neighbor {}: BFD {problem}; retrying", self.name);
             }
-            self.problem = Some((problem, now + REOPEN));
+            self.problem = Some((problem, now + REOPEN_INTERVAL));
         }
     }
 
     fn flush(&mut self, now: Instant) {
-        while let Some(packet) = self.machine.poll(now) {
+        while let Some(packet) = self.fsm.poll(now) {
             self.sender.iter().for_each(|sender| sender.send(&packet));
         }
     }
 
-    /// The process may be about to end, so the packet goes a few times at once and not for a whole detection time.
-    fn say_admin_down(&mut self, now: Instant) {
+    /// Sends AdminDown three times at once. The process may be about to end, so it cannot go on for a detection time.
+    fn send_admin_down(&mut self, now: Instant) {
         for _ in 0..3 {
-            self.machine.disable();
+            self.fsm.disable();
             self.flush(now);
         }
     }

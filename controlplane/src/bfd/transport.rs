@@ -14,7 +14,7 @@ use crate::session::socket::{mark, scoped_like};
 /// The way to a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Path {
-    /// With port 0, and the scope of a link-local address.
+    /// The neighbour's address, with port 0 and, if it is link-local, its scope.
     pub remote: SocketAddr,
     pub local: IpAddr,
     pub multihop: bool,
@@ -25,7 +25,7 @@ impl Path {
         if self.multihop { 4784 } else { 3784 }
     }
 
-    /// Where its packets arrive.
+    /// The local address at which the neighbour's packets arrive.
     pub(super) fn receiver(&self) -> SocketAddr {
         SocketAddr::new(Family::of(self.remote.ip()).unspecified(), self.port())
     }
@@ -35,7 +35,7 @@ fn new_socket(address: SocketAddr) -> io::Result<Socket> {
     Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)
 }
 
-/// Each session sends from a port of its own (RFC 5881 section 4).
+/// The socket that one session sends from. Each has a port of its own (RFC 5881 section 4).
 pub(super) struct Sender {
     socket: Socket,
     to: SocketAddr,
@@ -52,7 +52,7 @@ impl Sender {
         Ok(Sender { socket, to: scoped_like(path.remote, path.remote.ip(), path.port()) })
     }
 
-    /// A packet that cannot be sent is one that is lost, which is what BFD is there to notice.
+    /// Sends a packet. An error is ignored: the packet is then lost, which BFD is there to notice.
     pub fn send(&self, packet: &Packet) {
         let _ = self.socket.send_to(&packet.bytes(), &self.to.into());
     }

@@ -48,8 +48,8 @@ fn address(address: IpAddr) -> [u8; 16] {
     }
 }
 
-/// Section 4.2. Link-local neighbours on different links may share an address, so they are local instance peers,
-/// told apart by their interface.
+/// The per-peer header (section 4.2). Link-local neighbours on different links may share an address, so they are local
+/// instance peers, told apart by their interface.
 fn peer_header(session: &Session, view: View, (seconds, microseconds): (u32, u32)) -> Vec<u8> {
     let link_local = peregrine_common::is_link_local(session.address());
     let instance = session.interface.filter(|_| link_local);
@@ -74,7 +74,7 @@ pub fn initiation(out: &mut Vec<u8>, host_name: &[u8]) {
     });
 }
 
-/// The reason is "administratively closed".
+/// A Termination message with the reason "administratively closed".
 pub fn termination(out: &mut Vec<u8>) {
     message(out, Kind::Termination, |out| tlv(out, 1, &[0, 0]));
 }
@@ -87,7 +87,7 @@ pub fn peer_up(out: &mut Vec<u8>, session: &Session) {
     });
 }
 
-/// Section 4.9. Without `down`, the RIB ended the session and its NOTIFICATION is not at hand.
+/// A Peer Down message (section 4.9). Without `down`, the RIB ended the session and has no NOTIFICATION for it.
 pub fn peer_down(out: &mut Vec<u8>, session: &Session, down: Option<&Down>) {
     about_peer(out, Kind::PeerDown, session, |out| match down {
         Some(Down { notification: Some((message, sent)), .. }) => {
@@ -98,7 +98,7 @@ pub fn peer_down(out: &mut Vec<u8>, session: &Session, down: Option<&Down>) {
     });
 }
 
-/// The gauges of Adj-RIB-In: in all, and for each family.
+/// A Statistics Report with the size of Adj-RIB-In: in all, and for each family.
 pub fn statistics(out: &mut Vec<u8>, session: &Session, received: PerFamily<u64>) {
     about_peer(out, Kind::Statistics, session, |out| {
         out.extend((1 + Family::ALL.len() as u32).to_be_bytes());
@@ -109,7 +109,7 @@ pub fn statistics(out: &mut Vec<u8>, session: &Session, received: PerFamily<u64>
     });
 }
 
-/// Wraps each of `updates`. The RIB does not keep when a route came, which a time of zero says.
+/// A Route Monitoring message for each of `updates`. Its time is zero, which means unknown.
 pub fn route_monitoring(out: &mut Vec<u8>, session: &Session, view: View, updates: &[u8]) {
     let header = peer_header(session, view, (0, 0));
     for update in frames(updates) {

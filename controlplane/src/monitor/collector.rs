@@ -15,12 +15,12 @@ use tracing::{info, warn};
 use super::bmp;
 use crate::rib::Handle;
 
-const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a collector may take over one page.
-const WRITE_LIMIT: Duration = Duration::from_secs(300);
-const LONGEST_RETRY: Duration = Duration::from_secs(32);
-/// Statistics and End-of-RIB fall due without any change to wake the task.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(300);
+const MAX_RETRY: Duration = Duration::from_secs(32);
+/// How often an idle task asks the RIB, since statistics and End-of-RIB fall due without any change to wake it.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) async fn serve(settings: configuration::Bmp, rib: Handle) {
     let (mut retry, mut last_error) = (Duration::from_millis(500), String::new());
@@ -31,12 +31,12 @@ pub(super) async fn serve(settings: configuration::Bmp, rib: Handle) {
             warn!("BMP collector {}: {error}; trying again", settings.address);
             last_error = error.to_string();
         }
-        retry = if began.elapsed() > LONGEST_RETRY { Duration::from_secs(1) } else { LONGEST_RETRY.min(retry * 2) };
+        retry = if began.elapsed() > MAX_RETRY { Duration::from_secs(1) } else { MAX_RETRY.min(retry * 2) };
         sleep(retry).await;
     }
 }
 
-/// Says goodbye when it is dropped between two messages.
+/// A connection that sends a Termination message if it is dropped between two messages.
 struct Connection {
     stream: TcpStream,
     between_messages: bool,
@@ -45,7 +45,7 @@ struct Connection {
 impl Connection {
     async fn write(&mut self, messages: &[u8]) -> io::Result<()> {
         self.between_messages = false;
-        let written = timeout(WRITE_LIMIT, self.stream.write_all(messages)).await;
+        let written = timeout(WRITE_TIMEOUT, self.stream.write_all(messages)).await;
         written.map_err(|_| io::Error::other("it has stopped reading"))??;
         self.between_messages = true;
         Ok(())
@@ -55,22 +55,22 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         if self.between_messages {
-            let mut goodbye = Vec::new();
-            bmp::termination(&mut goodbye);
-            let _ = self.stream.try_write(&goodbye);
+            let mut termination = Vec::new();
+            bmp::termination(&mut termination);
+            let _ = self.stream.try_write(&termination);
         }
     }
 }
 
 async fn connection(settings: &configuration::Bmp, rib: &Handle, last_error: &mut String) -> io::Result<Infallible> {
-    let stream = timeout(CONNECT_LIMIT, TcpStream::connect(settings.address)).await??;
+    let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(settings.address)).await??;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
     info!("BMP collector {}: connected", settings.address);
     last_error.clear();
     let mut connection = Connection { stream, between_messages: true };
-    let mut greeting = Vec::new();
-    bmp::initiation(&mut greeting, nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes());
-    connection.write(&greeting).await?;
+    let mut initiation = Vec::new();
+    bmp::initiation(&mut initiation, nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes());
+    connection.write(&initiation).await?;
 
     let wake = rib.add_collector(settings.clone()).await;
     loop {
@@ -80,7 +80,7 @@ async fn connection(settings: &configuration::Bmp, rib: &Handle, last_error: &mu
             // A collector has nothing to say (section 3.2), so reading only shows when it hangs up.
             let mut ignored = [0; 512];
             tokio::select! {
-                _ = timeout(LOOK_EVERY, wake.notified()) => {}
+                _ = timeout(POLL_INTERVAL, wake.notified()) => {}
                 read = connection.stream.read(&mut ignored) => if read? == 0 {
                     return Err(io::Error::other("it closed the connection"));
                 }

@@ -21,7 +21,7 @@ pub struct Monitors {
 }
 
 impl Monitors {
-    /// Starts and stops what differs.
+    /// Starts and stops tasks so that they match `config`.
     pub fn configure(&mut self, config: &Config, rib: &Handle) {
         self.collectors.retain(|(settings, _)| config.bmp.contains(settings));
         for settings in &config.bmp {
@@ -39,7 +39,7 @@ impl Monitors {
     }
 }
 
-/// In seconds and microseconds since 1970.
+/// The time, in seconds and microseconds since 1970.
 fn now() -> (u32, u32) {
     let time = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
     (time.as_secs() as u32, time.subsec_micros())

@@ -17,9 +17,9 @@ pub struct Peer {
 }
 
 pub struct Entry {
-    /// A place in the peer index.
+    /// The neighbour's position in the peer index table.
     pub peer: u16,
-    /// `None` if the session has no ADD-PATH.
+    /// The path identifier, or `None` if the session has no ADD-PATH.
     pub path_id: Option<u32>,
     pub attrs: AttrsBuf,
     pub next_hop: NextHop,
@@ -51,7 +51,7 @@ impl Writer {
         writer
     }
 
-    /// Paths with identifiers need a record of another kind than those without.
+    /// Appends the paths of one prefix. Those with path identifiers go in a record of their own.
     pub fn prefix(&mut self, out: &mut Vec<u8>, prefix: Prefix, entries: &mut [Entry]) {
         entries.sort_by_key(|entry| entry.path_id.is_some());
         let kinds = entries.chunk_by_mut(|a, b| a.path_id.is_some() == b.path_id.is_some());
@@ -68,7 +68,7 @@ impl Writer {
         }
     }
 
-    /// `None`, with nothing written, if the attributes are longer than the format allows.
+    /// Appends one RIB entry. `None`, with nothing written, if its attributes are longer than the format allows.
     fn entry(&self, out: &mut Vec<u8>, family: Family, entry: &mut Entry) -> Option<()> {
         let NextHop { address, link_local } = entry.next_hop;
         let mut next_hop = octets(if address.is_unspecified() { family.unspecified() } else { address });

@@ -11,12 +11,12 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 use tracing::{info, warn};
 
-use super::data::Data;
+use super::data::Payloads;
 use super::{Change, file, rtr};
 use crate::task::Task;
 
 /// How long the data of a source that a reload removed may stand in for new ones that have yet to answer.
-const HANDOVER: Duration = Duration::from_secs(60);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How many changes may wait for the RIB.
 const CREDIT: usize = 4;
@@ -34,7 +34,7 @@ pub(super) struct Source {
 
 #[derive(Clone, Default)]
 struct State {
-    data: Option<Arc<Data>>,
+    data: Option<Arc<Payloads>>,
     connected: bool,
     serial: Option<u32>,
     confirmed: Option<Instant>,
@@ -44,7 +44,7 @@ struct State {
 
 impl Source {
     /// Notes that the source has confirmed `data`, which is good for `lifetime`.
-    pub fn publish(&self, data: Arc<Data>, serial: Option<u32>, lifetime: Option<Duration>) {
+    pub fn publish(&self, data: Arc<Payloads>, serial: Option<u32>, lifetime: Option<Duration>) {
         let mut state = lock(&self.state);
         if !state.connected {
             info!("RPKI source {} is up, with {} VRPs and {} ASPAs", self.name, data.vrps.len(), data.aspas.len());
@@ -56,12 +56,12 @@ impl Source {
     }
 
     /// Replaces the data by the part of it that has not expired.
-    pub fn shrink(&self, data: Arc<Data>) {
+    pub fn shrink(&self, data: Arc<Payloads>) {
         lock(&self.state).data = Some(data);
         self.wake_merger.notify_one();
     }
 
-    /// The data stays. A cause is logged once, however often it repeats.
+    /// Notes that the source has failed, and keeps its data. A cause is logged once, however often it repeats.
     pub fn failed(&self, cause: String) {
         let mut state = lock(&self.state);
         if state.last_error.as_ref() != Some(&cause) {
@@ -72,7 +72,7 @@ impl Source {
     }
 
     /// The data, unless it has expired, and when it will.
-    fn current(&self) -> Option<(Arc<Data>, Option<Instant>)> {
+    fn current(&self) -> Option<(Arc<Payloads>, Option<Instant>)> {
         let mut state = lock(&self.state);
         if state.expires.take_if(|expires| *expires <= Instant::now()).is_some() {
             warn!("RPKI source {}: its data has expired", self.name);
@@ -98,7 +98,7 @@ struct Sources {
 
 impl Sources {
     /// The data in force, and when to look again.
-    fn current(&mut self) -> (Vec<Arc<Data>>, Option<Instant>) {
+    fn current(&mut self) -> (Vec<Arc<Payloads>>, Option<Instant>) {
         let mut sets: Vec<_> = self.running.iter().filter_map(|running| running.source.current()).collect();
         self.retired.take_if(|(_, until)| sets.len() == self.running.len() || *until <= Instant::now());
         let handover = self.retired.as_ref().map(|(retired, until)| {
@@ -120,7 +120,8 @@ pub struct Clients {
 }
 
 impl Clients {
-    /// Call it inside a tokio runtime. `sink` must not block, and must drop each change once it is applied.
+    /// Starts a client for each source, and must be called inside a tokio runtime. `sink` must not block, and must drop
+    /// each change once it is applied.
     pub fn start(config: Option<&configuration::Rpki>, sink: Arc<dyn Fn(Change) + Send + Sync>) -> Clients {
         let (sources, wake_merger) = (Arc::default(), Arc::default());
         let merger = Task::from(tokio::spawn(merge(Arc::clone(&sources), Arc::clone(&wake_merger), sink)));
@@ -129,7 +130,7 @@ impl Clients {
         clients
     }
 
-    /// Sources whose settings are the same go on undisturbed.
+    /// Starts and stops sources to match `config`. Those whose settings are the same go on undisturbed.
     pub fn reconfigure(&self, config: Option<&configuration::Rpki>) {
         let mut sources = lock(&self.sources);
         let mut old = std::mem::take(&mut sources.running);
@@ -138,7 +139,7 @@ impl Clients {
             sources.running.push(kept.unwrap_or_else(|| self.spawn(settings)));
         }
         if !old.is_empty() {
-            let (retired, _) = sources.retired.get_or_insert_with(|| (Vec::new(), Instant::now() + HANDOVER));
+            let (retired, _) = sources.retired.get_or_insert_with(|| (Vec::new(), Instant::now() + HANDOVER_TIMEOUT));
             retired.extend(old.into_iter().map(|running| running.source));
         }
         self.wake_merger.notify_one();
@@ -189,13 +190,13 @@ fn each_source(all: &configuration::Rpki) -> impl Iterator<Item = configuration:
 /// Keeps the RIB's tables equal to the union of the sources. Updates that come while the RIB is busy coalesce.
 async fn merge(sources: Arc<Mutex<Sources>>, wake: Arc<Notify>, sink: Arc<dyn Fn(Change) + Send + Sync>) {
     let credit = Arc::new(Semaphore::new(CREDIT));
-    let mut applied = Arc::new(Data::default());
+    let mut applied = Arc::new(Payloads::default());
     loop {
         let (sets, next) = lock(&sources).current();
         let compared = spawn_blocking(move || {
             let union = match &sets[..] {
                 [only] => Arc::clone(only),
-                _ => Arc::new(Data::union(&sets.iter().map(Arc::as_ref).collect::<Vec<_>>())),
+                _ => Arc::new(Payloads::union(&sets.iter().map(Arc::as_ref).collect::<Vec<_>>())),
             };
             (applied.changes_to(&union), union)
         });

@@ -29,9 +29,9 @@ impl Vrp {
     }
 }
 
-/// All lists are sorted and without repeats.
+/// A set of VRPs and ASPAs. All its lists are sorted and without repeats.
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Data {
+pub(super) struct Payloads {
     pub vrps: Vec<Vrp>,
     /// Each customer's providers.
     pub aspas: BTreeMap<Asn, Vec<Asn>>,
@@ -44,13 +44,13 @@ pub struct Change {
     pub vrps: Vec<(Vrp, bool)>,
     /// Customers with their sorted providers, or `None` if they no longer have an ASPA.
     pub aspas: Vec<(Asn, Option<Vec<Asn>>)>,
-    /// Returns when the RIB is done, which bounds how many changes wait for it.
+    /// A permit that returns when the RIB drops the change, which bounds how many changes wait for it.
     pub credit: Option<OwnedSemaphorePermit>,
 }
 
-impl Data {
-    /// Several ASPAs of one customer add up.
-    pub fn new<'a>(mut vrps: Vec<Vrp>, aspas: impl IntoIterator<Item = (Asn, &'a [Asn])>) -> Data {
+impl Payloads {
+    /// Sorts the payloads. Several ASPAs of one customer are merged into one.
+    pub fn new<'a>(mut vrps: Vec<Vrp>, aspas: impl IntoIterator<Item = (Asn, &'a [Asn])>) -> Payloads {
         vrps.sort();
         vrps.dedup();
         vrps.shrink_to_fit();
@@ -62,19 +62,19 @@ impl Data {
             providers.sort_unstable();
             providers.dedup();
         }
-        Data { vrps, aspas: joined }
+        Payloads { vrps, aspas: joined }
     }
 
-    pub fn union(sets: &[&Data]) -> Data {
+    pub fn union(sets: &[&Payloads]) -> Payloads {
         let aspas = sets.iter().flat_map(|set| &set.aspas).map(|(&customer, providers)| (customer, &providers[..]));
-        Data::new(sets.iter().flat_map(|set| &set.vrps).copied().collect(), aspas)
+        Payloads::new(sets.iter().flat_map(|set| &set.vrps).copied().collect(), aspas)
     }
 
     /// The steps from this set to `new`.
     ///
     /// VRPs that cover one another change in the same step, and so do all ASPAs. Otherwise a route could be invalid
     /// between two steps, though it is not before the first or after the last.
-    pub fn changes_to(&self, new: &Data) -> Vec<Change> {
+    pub fn changes_to(&self, new: &Payloads) -> Vec<Change> {
         let mut changes = Vec::new();
         let mut change = Change::default();
         let mut outermost: Option<Prefix> = None;

@@ -17,9 +17,9 @@ use tracing::warn;
 
 use super::Vrp;
 use super::clients::Source;
-use super::data::{Data, MAX_RECORDS};
+use super::data::{MAX_RECORDS, Payloads};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// rpki-client takes about 100 bytes for a VRP.
 const MAX_BYTES: u64 = 128 * MAX_RECORDS as u64;
@@ -99,13 +99,13 @@ impl Records {
         self.roas.iter().map(|roa| roa.expires).chain(aspas).min().unwrap_or(u32::MAX)
     }
 
-    fn data(&self) -> Arc<Data> {
+    fn data(&self) -> Arc<Payloads> {
         let aspas = self.aspas.iter().map(|aspa| (aspa.customer_asid, &aspa.providers[..]));
-        Arc::new(Data::new(self.roas.iter().map(|roa| roa.vrp).collect(), aspas))
+        Arc::new(Payloads::new(self.roas.iter().map(|roa| roa.vrp).collect(), aspas))
     }
 }
 
-struct Follower {
+struct FileWatcher {
     source: Arc<Source>,
     path: PathBuf,
     ignore_expires: bool,
@@ -115,8 +115,8 @@ struct Follower {
     next_expiry: u32,
 }
 
-impl Follower {
-    fn look(&mut self) {
+impl FileWatcher {
+    fn poll(&mut self) {
         let now =
             if self.ignore_expires { 0 } else { seconds(SystemTime::UNIX_EPOCH.elapsed().ok().map(|t| t.as_secs())) };
         let fresh = self.read_if_changed().unwrap_or_else(|error| {
@@ -154,14 +154,14 @@ impl Follower {
 /// Follows the file for ever.
 pub(super) async fn follow(source: Arc<Source>, path: PathBuf, ignore_expires: bool) {
     let records = Records { roas: Vec::new(), aspas: Vec::new() };
-    let mut follower = Follower { source, path, ignore_expires, seen: None, records, next_expiry: u32::MAX };
+    let mut watcher = FileWatcher { source, path, ignore_expires, seen: None, records, next_expiry: u32::MAX };
     loop {
-        let look = spawn_blocking(move || {
-            follower.look();
-            follower
+        let poll = spawn_blocking(move || {
+            watcher.poll();
+            watcher
         });
-        let Ok(returned) = look.await else { return };
-        follower = returned;
-        tokio::time::sleep(LOOK_EVERY).await;
+        let Ok(returned) = poll.await else { return };
+        watcher = returned;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

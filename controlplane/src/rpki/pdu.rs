@@ -35,14 +35,15 @@ pub(super) enum Pdu {
         vrp: Vrp,
         announce: bool,
     },
-    /// `family` is 0 but in an early layout, which has one record for each family. No providers is a withdrawal.
+    /// An ASPA, which is withdrawn if `providers` is `None`. `family` is 0 except in an early layout, which has one
+    /// record for each family.
     Aspa {
         customer: Asn,
         family: u8,
         providers: Option<Vec<Asn>>,
     },
     RouterKey,
-    /// Version 0 has no timers.
+    /// The end of a transfer. In version 0 it has no timers.
     EndOfData {
         session: u16,
         serial: u32,
@@ -63,23 +64,23 @@ pub(super) struct Timers {
 
 /// What we tell a cache before we hang up on it.
 #[derive(Debug, PartialEq)]
-pub(super) struct Fault {
+pub(super) struct ErrorReport {
     pub code: u16,
     pub text: String,
 }
 
-impl Fault {
-    pub fn corrupt(text: impl Into<String>) -> Fault {
-        Fault { code: code::CORRUPT_DATA, text: text.into() }
+impl ErrorReport {
+    pub fn corrupt(text: impl Into<String>) -> ErrorReport {
+        ErrorReport { code: code::CORRUPT_DATA, text: text.into() }
     }
 }
 
 /// The version, contents and length of the PDU at the start of `bytes`, if it is all there.
-pub(super) fn decode(bytes: &[u8]) -> Result<Option<(u8, Pdu, usize)>, Fault> {
+pub(super) fn decode(bytes: &[u8]) -> Result<Option<(u8, Pdu, usize)>, ErrorReport> {
     let Some(&[version, kind, high, low, a, b, c, d]) = bytes.first_chunk() else { return Ok(None) };
     let length = u32::from_be_bytes([a, b, c, d]) as usize;
     if !(HEADER_BYTES..=MAX_BYTES).contains(&length) {
-        return Err(Fault::corrupt(format!("a PDU claims to be {length} bytes long. Is this an RTR cache?")));
+        return Err(ErrorReport::corrupt(format!("a PDU claims to be {length} bytes long. Is this an RTR cache?")));
     }
     let Some(body) = bytes.get(HEADER_BYTES..length) else { return Ok(None) };
     let field = u16::from_be_bytes([high, low]);
@@ -113,20 +114,20 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Option<(u8, Pdu, usize)>, Fault> {
             providers: (high & 1 == 1).then(|| asns(providers)),
         },
         (0 | 3 | 4 | 6 | 7 | 8 | 11, _) => {
-            return Err(Fault::corrupt(format!("a PDU of type {kind} cannot be {length} bytes long")));
+            return Err(ErrorReport::corrupt(format!("a PDU of type {kind} cannot be {length} bytes long")));
         }
-        _ => return Err(Fault { code: code::UNSUPPORTED_PDU, text: format!("PDU type {kind} is unknown") }),
+        _ => return Err(ErrorReport { code: code::UNSUPPORTED_PDU, text: format!("PDU type {kind} is unknown") }),
     };
     Ok(Some((version, pdu, length)))
 }
 
-fn vrp(family: Family, lengths: &[u8; 4], address: &[u8], asn: &[u8; 4]) -> Result<Pdu, Fault> {
+fn vrp(family: Family, lengths: &[u8; 4], address: &[u8], asn: &[u8; 4]) -> Result<Pdu, ErrorReport> {
     let [flags, length, max_length, _] = *lengths;
     let mut octets = [0; 16];
     octets[..address.len()].copy_from_slice(address);
     let prefix = Prefix::from_bits(family, u128::from_be_bytes(octets), length)
-        .ok_or_else(|| Fault::corrupt(format!("an {family} prefix cannot be {length} bits long")))?;
-    let vrp = Vrp::new(prefix, max_length, Asn(u32::from_be_bytes(*asn))).map_err(Fault::corrupt)?;
+        .ok_or_else(|| ErrorReport::corrupt(format!("an {family} prefix cannot be {length} bits long")))?;
+    let vrp = Vrp::new(prefix, max_length, Asn(u32::from_be_bytes(*asn))).map_err(ErrorReport::corrupt)?;
     Ok(Pdu::Vrp { vrp, announce: flags & 1 == 1 })
 }
 
@@ -149,9 +150,9 @@ pub(super) fn serial_query(version: u8, session: u16, serial: u32) -> Vec<u8> {
     encode(version, 1, session, &serial.to_be_bytes())
 }
 
-pub(super) fn error_report(version: u8, fault: &Fault) -> Vec<u8> {
-    let body = [&[0; 4][..], &(fault.text.len() as u32).to_be_bytes(), fault.text.as_bytes()].concat();
-    encode(version, 10, fault.code, &body)
+pub(super) fn error_report(version: u8, report: &ErrorReport) -> Vec<u8> {
+    let body = [&[0; 4][..], &(report.text.len() as u32).to_be_bytes(), report.text.as_bytes()].concat();
+    encode(version, 10, report.code, &body)
 }
 
 #[cfg(test)]

@@ -17,32 +17,32 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Vrp;
 use super::clients::Source;
-use super::data::{Data, MAX_RECORDS};
-use super::pdu::{self, Fault, Pdu, Timers, code};
+use super::data::{MAX_RECORDS, Payloads};
+use super::pdu::{self, ErrorReport, Pdu, Timers, code};
 
-/// RFC 8210 section 6, for a cache that names none.
+/// The timers for a cache that names none (RFC 8210 section 6).
 const DEFAULT_TIMERS: Timers = Timers { refresh_seconds: 3600, expire_seconds: 7200 };
-const CONNECT_LIMIT: Duration = Duration::from_secs(10);
-const TRANSFER_LIMIT: Duration = Duration::from_secs(300);
-const LONGEST_RETRY: Duration = Duration::from_secs(8);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(300);
+const MAX_RETRY: Duration = Duration::from_secs(8);
 
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error("{0}")]
     Io(#[from] io::Error),
     #[error("{}", .0.text)]
-    Fault(Fault),
+    ErrorReport(ErrorReport),
     #[error("the cache has no data yet")]
     NoData,
     #[error("the cache reports error {0}: {1}")]
     Reported(u16, String),
     #[error("the cache speaks only version {0}")]
-    Older(u8),
+    OlderVersion(u8),
 }
 
-impl From<Fault> for Failure {
-    fn from(fault: Fault) -> Failure {
-        Failure::Fault(fault)
+impl From<ErrorReport> for Failure {
+    fn from(report: ErrorReport) -> Failure {
+        Failure::ErrorReport(report)
     }
 }
 
@@ -52,102 +52,105 @@ pub(super) async fn follow(source: Arc<Source>, settings: configuration::Rpki) {
     let mut retry = Duration::from_millis(250);
     loop {
         let began = Instant::now();
-        match connection(&source, &settings, version).await {
-            Failure::Older(older) if older < version => version = older,
+        match connect_and_follow(&source, &settings, version).await {
+            Failure::OlderVersion(older) if older < version => version = older,
             failure => {
                 source.failed(failure.to_string());
                 version = pdu::NEWEST_VERSION;
-                retry = if began.elapsed() > LONGEST_RETRY { LONGEST_RETRY / 8 } else { LONGEST_RETRY.min(retry * 2) };
+                retry = if began.elapsed() > MAX_RETRY { MAX_RETRY / 8 } else { MAX_RETRY.min(retry * 2) };
                 sleep(retry).await;
             }
         }
     }
 }
 
-async fn connection(source: &Source, settings: &configuration::Rpki, version: u8) -> Failure {
-    let stream = match timeout(CONNECT_LIMIT, TcpStream::connect(&source.name)).await.map_err(io::Error::from) {
+/// Runs one connection until it fails.
+async fn connect_and_follow(source: &Source, settings: &configuration::Rpki, version: u8) -> Failure {
+    let stream = match timeout(CONNECT_TIMEOUT, TcpStream::connect(&source.name)).await.map_err(io::Error::from) {
         Ok(Ok(stream)) => stream,
         Ok(Err(error)) | Err(error) => return error.into(),
     };
-    let mut link = Link { stream, buffer: BytesMut::new(), version, settled: false, notified: false };
-    let Err(failure) = link.follow(source, settings).await;
-    if let Failure::Fault(fault) = &failure {
+    let mut connection =
+        Connection { stream, buffer: BytesMut::new(), version, version_agreed: false, notified: false };
+    let Err(failure) = connection.follow(source, settings).await;
+    if let Failure::ErrorReport(report) = &failure {
         // The report is a courtesy, and the connection ends whether or not it can be sent.
-        let _ = link.stream.try_write(&pdu::error_report(link.version, fault));
+        let _ = connection.stream.try_write(&pdu::error_report(connection.version, report));
     }
     failure
 }
 
-struct Link {
+struct Connection {
     stream: TcpStream,
     buffer: BytesMut,
     version: u8,
-    /// The version has been agreed.
-    settled: bool,
+    version_agreed: bool,
     /// The cache has said that it has news since our last query.
     notified: bool,
 }
 
 /// What we hold of the cache's data.
 #[derive(Default)]
-struct Held {
-    /// Session and serial.
+struct CacheState {
+    /// The cache's session ID and the serial number of `data`.
     position: Option<(u16, u32)>,
-    data: Arc<Data>,
+    data: Arc<Payloads>,
     aspas: BTreeMap<(Asn, u8), Vec<Asn>>,
 }
 
-impl Link {
+impl Connection {
     async fn follow(
         &mut self,
         source: &Source,
         settings: &configuration::Rpki,
     ) -> Result<std::convert::Infallible, Failure> {
-        let mut held = Held::default();
+        let mut state = CacheState::default();
         loop {
-            let transfer = timeout(TRANSFER_LIMIT, self.transfer(&mut held)).await;
+            let transfer = timeout(TRANSFER_TIMEOUT, self.transfer(&mut state)).await;
             let timers = transfer.map_err(|_| io::Error::other("the cache did not finish its answer in time"))??;
             let expire = settings.expire_seconds.unwrap_or(timers.expire_seconds.clamp(600, 172_800));
             let refresh = settings.refresh_seconds.unwrap_or(timers.refresh_seconds).min(expire / 2).max(1);
-            let serial = held.position.map(|(_, serial)| serial);
-            source.publish(Arc::clone(&held.data), serial, Some(Duration::from_secs(expire.into())));
+            let serial = state.position.map(|(_, serial)| serial);
+            source.publish(Arc::clone(&state.data), serial, Some(Duration::from_secs(expire.into())));
             let next = Instant::now() + Duration::from_secs(refresh.into());
             while !self.notified {
                 match timeout_at(next, self.read()).await {
                     Err(_) => break,
                     Ok(Ok(Pdu::SerialNotify)) => {}
-                    Ok(Ok(_)) => return Err(Fault::corrupt("the cache answered a query that we did not send").into()),
+                    Ok(Ok(_)) => {
+                        return Err(ErrorReport::corrupt("the cache answered a query that we did not send").into());
+                    }
                     Ok(Err(failure)) => return Err(failure),
                 }
             }
         }
     }
 
-    /// Asks for what is new, and applies it to `held`.
-    async fn transfer(&mut self, held: &mut Held) -> Result<Timers, Failure> {
-        let session = self.query(held).await?;
+    /// Asks for what is new, and applies it to `state`.
+    async fn transfer(&mut self, state: &mut CacheState) -> Result<Timers, Failure> {
+        let session = self.query(state).await?;
         let mut vrps = Vec::new();
-        let mut records = held.aspas.values().map(|providers| 1 + providers.len()).sum::<usize>();
+        let mut records = state.aspas.values().map(|providers| 1 + providers.len()).sum::<usize>();
         loop {
             match self.read().await? {
                 Pdu::Vrp { vrp, announce } => vrps.push((vrp, announce)),
                 Pdu::Aspa { customer, family, providers: Some(providers) } => {
                     records += 1 + providers.len();
-                    held.aspas.insert((customer, family), providers);
+                    state.aspas.insert((customer, family), providers);
                 }
-                Pdu::Aspa { customer, family, providers: None } => drop(held.aspas.remove(&(customer, family))),
+                Pdu::Aspa { customer, family, providers: None } => drop(state.aspas.remove(&(customer, family))),
                 Pdu::RouterKey | Pdu::SerialNotify => {}
                 Pdu::EndOfData { session: same, serial, timers } if same == session => {
-                    let (old, aspas) = (Arc::clone(&held.data), held.aspas.clone());
+                    let (old, aspas) = (Arc::clone(&state.data), state.aspas.clone());
                     let applied = spawn_blocking(move || {
                         let aspas = aspas.iter().map(|(&(customer, _), providers)| (customer, &providers[..]));
-                        applied(&old.vrps, vrps).map(|vrps| Data::new(vrps, aspas))
+                        applied(&old.vrps, vrps).map(|vrps| Payloads::new(vrps, aspas))
                     });
-                    held.data = Arc::new(applied.await.map_err(io::Error::other)??);
-                    held.position = Some((session, serial));
+                    state.data = Arc::new(applied.await.map_err(io::Error::other)??);
+                    state.position = Some((session, serial));
                     return Ok(timers.unwrap_or(DEFAULT_TIMERS));
                 }
-                _ => return Err(Fault::corrupt("the cache broke off its answer with another").into()),
+                _ => return Err(ErrorReport::corrupt("the cache broke off its answer with another").into()),
             }
             if vrps.len().max(records) > MAX_RECORDS {
                 return Err(too_many().into());
@@ -155,10 +158,10 @@ impl Link {
         }
     }
 
-    /// Sends a query and returns the session of the answer. `held` is emptied if the cache has to start afresh.
-    async fn query(&mut self, held: &mut Held) -> Result<u16, Failure> {
+    /// Sends a query and returns the session of the answer. `state` is emptied if the cache has to start afresh.
+    async fn query(&mut self, state: &mut CacheState) -> Result<u16, Failure> {
         loop {
-            let query = match held.position {
+            let query = match state.position {
                 Some((session, serial)) => pdu::serial_query(self.version, session, serial),
                 None => pdu::reset_query(self.version),
             };
@@ -168,11 +171,11 @@ impl Link {
             while answer == Pdu::SerialNotify {
                 answer = self.read().await?;
             }
-            match (answer, held.position) {
+            match (answer, state.position) {
                 (Pdu::CacheResponse { session }, None) => return Ok(session),
                 (Pdu::CacheResponse { session }, Some((ours, _))) if session == ours => return Ok(session),
-                (Pdu::CacheReset, Some(_)) => *held = Held::default(),
-                _ => return Err(Fault::corrupt("the cache's answer does not fit the query").into()),
+                (Pdu::CacheReset, Some(_)) => *state = CacheState::default(),
+                _ => return Err(ErrorReport::corrupt("the cache's answer does not fit the query").into()),
             }
         }
     }
@@ -193,42 +196,42 @@ impl Link {
         };
         match pdu {
             Pdu::Error { code: code::UNSUPPORTED_VERSION, .. } if self.version > 0 => {
-                return Err(Failure::Older(version.min(self.version - 1)));
+                return Err(Failure::OlderVersion(version.min(self.version - 1)));
             }
             Pdu::Error { code: code::NO_DATA, .. } => return Err(Failure::NoData),
             Pdu::Error { code, text } => return Err(Failure::Reported(code, text)),
             Pdu::SerialNotify => self.notified = true,
             // RFC 8210 section 7: a cache may answer in an older version, and must then keep to it.
-            _ if version == self.version || (version < self.version && !self.settled) => {
-                (self.version, self.settled) = (version, true);
+            _ if version == self.version || (version < self.version && !self.version_agreed) => {
+                (self.version, self.version_agreed) = (version, true);
             }
             _ => {
                 let text = format!("the cache changed from version {} to {version}", self.version);
-                return Err(Fault { code: code::UNEXPECTED_VERSION, text }.into());
+                return Err(ErrorReport { code: code::UNEXPECTED_VERSION, text }.into());
             }
         }
         Ok(pdu)
     }
 }
 
-fn too_many() -> Fault {
-    Fault { code: code::INTERNAL_ERROR, text: format!("the cache sent more than {MAX_RECORDS} records") }
+fn too_many() -> ErrorReport {
+    ErrorReport { code: code::INTERNAL_ERROR, text: format!("the cache sent more than {MAX_RECORDS} records") }
 }
 
 /// The sorted `old` after `changes`, of which the last about each VRP counts.
 ///
 /// A repeated announcement leaves no doubt about the data, so it is let pass. The withdrawal of what we never had
 /// means that we and the cache have drifted apart.
-fn applied(old: &[Vrp], mut changes: Vec<(Vrp, bool)>) -> Result<Vec<Vrp>, Fault> {
+fn applied(old: &[Vrp], mut changes: Vec<(Vrp, bool)>) -> Result<Vec<Vrp>, ErrorReport> {
     changes.sort_by_key(|&(vrp, _)| vrp);
     let mut new = Vec::with_capacity(old.len() + changes.len());
     let mut old = old.iter().copied().peekable();
     for history in changes.chunk_by(|a, b| a.0 == b.0) {
         let ((vrp, first), (_, last)) = (history[0], history[history.len() - 1]);
-        new.extend(std::iter::from_fn(|| old.next_if(|held| *held < vrp)));
+        new.extend(std::iter::from_fn(|| old.next_if(|state| *state < vrp)));
         if old.next_if_eq(&vrp).is_none() && !first {
             let text = format!("the cache withdrew {} from AS {}, which it had not announced", vrp.prefix, vrp.asn);
-            return Err(Fault { code: code::UNKNOWN_WITHDRAWAL, text });
+            return Err(ErrorReport { code: code::UNKNOWN_WITHDRAWAL, text });
         }
         new.extend(last.then_some(vrp));
     }

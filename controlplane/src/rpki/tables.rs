@@ -16,16 +16,16 @@ pub struct Tables {
 /// The routes that a change can have affected.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Touched {
-    /// Those at or within these prefixes.
+    /// The routes at or within these prefixes.
     pub prefixes: Vec<Prefix>,
-    /// Those with one of these in their path.
+    /// The routes with one of these ASes in their path.
     pub customers: Vec<Asn>,
     /// The first ASPA came or the last went, which can change the state of any path.
     pub every_path: bool,
 }
 
 impl Tables {
-    /// RFC 6811 section 2. `origin` is `None` for a path that ends in a set.
+    /// The validation state of a route (RFC 6811 section 2). `origin` is `None` for a path that ends in a set.
     #[inline]
     pub fn validate(&self, prefix: &Prefix, origin: Option<Asn>) -> Validity {
         // A VRP for AS 0 authorises nobody (RFC 6483 section 4).
@@ -89,7 +89,7 @@ mod tests {
     use peregrine_common::Family;
 
     use super::super::Vrp;
-    use super::super::data::Data;
+    use super::super::data::Payloads;
     use super::*;
 
     fn random_prefix(random: &mut fastrand::Rng, shortest: u8) -> Prefix {
@@ -113,7 +113,7 @@ mod tests {
     fn a_route_goes_from_its_old_state_to_its_new_one_through_no_third_and_only_when_touched() {
         let mut random = fastrand::Rng::with_seed(5);
         let routes: Vec<_> = (0..400).map(|_| (random_prefix(&mut random, 10), Asn(random.u32(0..3)))).collect();
-        let (mut tables, mut data, mut steps) = (Tables::default(), Data::default(), 0);
+        let (mut tables, mut data, mut steps) = (Tables::default(), Payloads::default(), 0);
         let states = |tables: &Tables| -> Vec<_> {
             routes.iter().map(|(prefix, origin)| tables.validate(prefix, Some(*origin))).collect()
         };
@@ -123,7 +123,7 @@ mod tests {
                 let prefix = random_prefix(&mut random, 11);
                 Vrp { prefix, max_length: prefix.length() + random.u8(0..8), asn: Asn(random.u32(0..3)) }
             }));
-            let new = Data::new(vrps, []);
+            let new = Payloads::new(vrps, []);
             let last: Vec<_> = routes.iter().map(|(prefix, origin)| expected(&new.vrps, prefix, *origin)).collect();
             for change in data.changes_to(&new) {
                 let before = states(&tables);

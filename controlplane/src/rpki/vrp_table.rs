@@ -21,7 +21,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    /// It sorts as [`Vrp`] does.
+    /// A key that sorts as [`Vrp`] does.
     fn key(&self) -> (u128, u8, u8, Asn) {
         (self.start, self.length, self.max_length, self.asn)
     }
@@ -39,7 +39,8 @@ pub(super) struct VrpTable {
     directory: Vec<u32>,
 }
 
-/// It never falls as the address rises. IPv6's blocks are spent on 2000::/4, where nearly all its routes are.
+/// The directory block of an address, which never falls as the address rises. IPv6's blocks are spent on 2000::/4,
+/// where nearly all its routes are.
 #[inline]
 fn block(family: Family, start: u128) -> usize {
     let top = (start >> 96) as u32;

@@ -1,4 +1,4 @@
-//! One TCP connection's bytes: reading against credit, writing from the outbox, and closing without losing the last word.
+//! One TCP connection's bytes: reading against credit, writing from the outbox, and closing after a NOTIFICATION.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -21,10 +21,10 @@ const READ_BYTES: usize = 64 * 1024;
 /// How many batches of one session may wait for the RIB.
 const CREDIT: usize = 4;
 /// How long a neighbour has to take our NOTIFICATION.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(2);
 
 thread_local! {
-    /// A thousand sessions share a few of these, and each keeps only the start of a message that is not whole yet.
+    /// The read buffer of all sessions on this thread. Each keeps for itself only the start of an incomplete message.
     static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
@@ -50,7 +50,7 @@ pub(super) struct Connection {
     acknowledged: u64,
 }
 
-/// What one read gave, after what was left of the last. Give it back with [`Connection::keep`].
+/// The bytes left over from the previous read, followed by new ones. [`Connection::keep`] takes back what is unused.
 pub(super) struct Input {
     buffer: Vec<u8>,
     length: usize,
@@ -62,7 +62,7 @@ impl Input {
         &self.buffer[..self.length]
     }
 
-    /// There is most likely more to read.
+    /// Whether the read filled the buffer, so that there is most likely more to read.
     pub fn is_full(&self) -> bool {
         self.length >= READ_BYTES
     }
@@ -178,7 +178,7 @@ impl Connection {
 
     /// Whether the neighbour has taken any of our bytes since the last call, or there are none to take. The kernel's
     /// buffer counts as waiting, as a neighbour that stops reading may never fill it.
-    pub fn is_being_read(&mut self) -> bool {
+    pub fn is_making_send_progress(&mut self) -> bool {
         let waiting = socket::unacknowledged(&self.stream);
         let before = std::mem::replace(&mut self.acknowledged, self.written.saturating_sub(waiting));
         self.acknowledged > before || waiting == 0
@@ -198,14 +198,14 @@ impl Connection {
         }
         self.control.extend_from_slice(last);
         let Connection { mut stream, control, .. } = self;
-        let farewell = async move {
+        let closing = async move {
             stream.write_all(&control).await?;
             stream.shutdown().await?;
             // To close with bytes unread would send a reset, which can overtake what we have just written.
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         };
         async move {
-            let _ = tokio::time::timeout(LINGER, farewell).await;
+            let _ = tokio::time::timeout(LINGER_TIMEOUT, closing).await;
         }
     }
 }

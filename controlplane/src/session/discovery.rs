@@ -14,7 +14,7 @@ use super::socket::set_option;
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const ECHO_REPLY: u8 = 129;
 const ROUTER_ADVERTISEMENT: u8 = 134;
-/// With no lifetime and no options, it makes nobody change a route or an address (RFC 4861 section 4.2).
+/// A router advertisement with no lifetime and no options, which changes no host's routes (RFC 4861 section 4.2).
 const ADVERTISEMENT: [u8; 16] = [ROUTER_ADVERTISEMENT, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const ECHO_REQUEST: [u8; 8] = [128, 0, 0, 0, 0, 179, 0, 0];
 
@@ -22,7 +22,7 @@ const ECHO_REQUEST: [u8; 8] = [128, 0, 0, 0, 0, 179, 0, 0];
 pub(super) struct Discovery(UdpSocket);
 
 impl Discovery {
-    /// Needs CAP_NET_RAW.
+    /// Opens the socket, which needs CAP_NET_RAW.
     pub fn open() -> io::Result<Discovery> {
         const ICMP6_FILTER: libc::c_int = 1;
         let socket = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(Protocol::ICMPV6))?;
@@ -36,15 +36,15 @@ impl Discovery {
         UdpSocket::from_std(socket.into()).map(Discovery)
     }
 
-    /// A link that cannot send yet is tried again by the next call.
-    pub fn ask(&self, link: u32) {
+    /// Sends a router advertisement and an echo request on `link`. A failure is left for the next call to retry.
+    pub fn solicit(&self, link: u32) {
         for message in [&ADVERTISEMENT[..], &ECHO_REQUEST] {
             let _ = socket2::SockRef::from(&self.0).send_to(message, &SocketAddrV6::new(ALL_NODES, 0, 0, link).into());
         }
     }
 
     /// The next link-local address that is heard from, and its link.
-    pub async fn heard(&self) -> (IpAddr, u32) {
+    pub async fn next_address(&self) -> (IpAddr, u32) {
         loop {
             if let Ok((_, SocketAddr::V6(from))) = self.0.recv_from(&mut [0; 8]).await
                 && from.ip().is_unicast_link_local()

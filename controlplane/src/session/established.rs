@@ -10,14 +10,14 @@ use peregrine_common::configuration::{Endpoint, PeerKind};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::connection::Connection;
-use super::machine::Slot;
-use super::status::{LogLimit, Status};
+use super::fsm::Slot;
+use super::status::{LogRateLimit, Status};
 use crate::link::{Down, Event, Inbox, Restart, Session, SessionId};
 use crate::wire::batch::UpdateBatch;
 use crate::wire::decode::Decoder;
 use crate::wire::frame::{Frame, Kind};
+use crate::wire::negotiation::Open;
 use crate::wire::notification::Notification;
-use crate::wire::open::Open;
 
 pub(super) struct Established {
     pub slot: Slot,
@@ -26,11 +26,11 @@ pub(super) struct Established {
     inbox: Inbox,
     decoder: Decoder,
     batch: UpdateBatch,
-    log_limit: LogLimit,
+    log_limit: LogRateLimit,
 }
 
 /// What the neighbour's task knows of a session, beside its connection and its OPENs.
-pub(super) struct Origin<'a> {
+pub(super) struct PeerInfo<'a> {
     pub status: &'a Status,
     pub endpoint: Endpoint,
     pub kind: PeerKind,
@@ -40,7 +40,7 @@ pub(super) struct Origin<'a> {
 
 impl Established {
     /// Tells the RIB and the operator of the session.
-    pub fn new(slot: Slot, connection: &Connection, opens: &(Open, Open), origin: Origin<'_>, inbox: Inbox) -> Self {
+    pub fn new(slot: Slot, connection: &Connection, opens: &(Open, Open), info: PeerInfo<'_>, inbox: Inbox) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let (ours, theirs) = opens;
         let agreement = ours.agree(theirs);
@@ -49,16 +49,16 @@ impl Established {
         let offered = &theirs.capabilities;
         let session = Arc::new(Session {
             id: SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
-            name: origin.status.name.clone(),
-            endpoint: origin.endpoint,
-            kind: origin.kind,
+            name: info.status.name.clone(),
+            endpoint: info.endpoint,
+            kind: info.kind,
             remote: connection.remote,
             local: connection.local,
-            interface: origin.interface,
+            interface: info.interface,
             asn: theirs.asn,
             local_asn: ours.asn,
             router_id: theirs.id,
-            families: agreement.families,
+            families: agreement.families.unicast(),
             send: agreement.send,
             receive: agreement.receive,
             route_refresh: offered.route_refresh,
@@ -67,23 +67,23 @@ impl Established {
                 restarting: restart.restarting,
                 notification: restart.notification,
                 restart_seconds: restart.seconds,
-                forwarding: restart.forwarding,
-                long_lived: ours.capabilities.long_lived.and(offered.long_lived).unwrap_or_default(),
+                forwarding: restart.forwarding.unicast(),
+                long_lived: ours.capabilities.long_lived.and(offered.long_lived).unwrap_or_default().unicast(),
             }),
             sent_open: sent_open.into(),
-            received_open: origin.received_open,
+            received_open: info.received_open,
             outbox: connection.outbox.clone(),
         });
         // The RIB comes first, so that whoever sees the session up can ask the RIB about it.
         inbox(Event::Up(session.clone()));
-        origin.status.established.inc();
-        origin.status.edit(|shown: &mut api::Neighbor| {
+        info.status.established.inc();
+        info.status.edit(|shown: &mut api::Neighbor| {
             (shown.asn, shown.router_id) = (Some(theirs.asn), Some(theirs.id));
             (shown.local_address, shown.hold_seconds) = (Some(connection.local.ip()), Some(agreement.hold_seconds));
-            shown.families = agreement.families.iter().collect();
+            shown.families = agreement.families.unicast().iter().collect();
             shown.capabilities = capability_names(&session, ours, theirs);
         });
-        let decoder = Decoder::new(session.receive, session.families, session.kind);
+        let decoder = Decoder::for_session(session.receive, agreement.families, session.kind);
         Established {
             slot,
             since: Instant::now(),
@@ -91,7 +91,7 @@ impl Established {
             inbox,
             decoder,
             batch: UpdateBatch::default(),
-            log_limit: LogLimit::default(),
+            log_limit: LogRateLimit::default(),
         }
     }
 

@@ -1,5 +1,5 @@
 //! The one task that knows every neighbour. It starts and ends their tasks, and hands each its connections, its
-//! settings and the news of its link.
+//! settings and the changes of its link.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -16,12 +16,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
 use super::discovery::Discovery;
+use super::fsm::CloseReason;
 use super::listener::Listeners;
-use super::machine::Ending;
+use super::location::Location;
 use super::peer::{Command, Peer, Settings};
-use super::place::Place;
 use super::profile::Profile;
-use super::status::{LogLimit, Status};
+use super::status::{LogRateLimit, Status};
 use super::{Shared, socket};
 use crate::wire::notification::{Notification, reason};
 
@@ -35,13 +35,14 @@ pub(super) enum Request {
     Shutdown { cease: bool, done: oneshot::Sender<()> },
 }
 
+/// The manager's hold on one neighbour's task.
 struct Handle {
     settings: Arc<Settings>,
-    place: Place,
+    location: Location,
     status: Arc<Status>,
     commands: mpsc::UnboundedSender<Command>,
     task: JoinHandle<()>,
-    /// When it was last handed a connection.
+    /// When the neighbour's task was last handed a connection.
     accepted_at: Instant,
 }
 
@@ -56,9 +57,9 @@ impl Handle {
     }
 
     fn locate(&mut self, host: &Host, key: &Endpoint, address: Option<IpAddr>) {
-        let place = Place::find(host, address, interface_of(key, &self.settings));
-        if std::mem::replace(&mut self.place, place) != place {
-            self.send(Command::Moved(place));
+        let location = Location::find(host, address, interface_of(key, &self.settings));
+        if std::mem::replace(&mut self.location, location) != location {
+            self.send(Command::LocationChanged(location));
         }
     }
 }
@@ -83,11 +84,11 @@ pub(super) struct Manager {
     tables: BTreeMap<Endpoint, Arc<Settings>>,
     /// The tables with a `range`, longest first.
     ranges: Vec<(Prefix, Arc<Settings>)>,
-    /// By the neighbour's own endpoint, which for a dynamic one is its address.
+    /// The running neighbours, by endpoint. A dynamic neighbour's endpoint is its address.
     peers: BTreeMap<Endpoint, Handle>,
     listeners: Listeners,
     discovery: Option<Discovery>,
-    log_limit: LogLimit,
+    log_limit: LogRateLimit,
 }
 
 impl Manager {
@@ -100,7 +101,7 @@ impl Manager {
             peers: BTreeMap::new(),
             listeners: Listeners::default(),
             discovery: None,
-            log_limit: LogLimit::default(),
+            log_limit: LogRateLimit::default(),
         };
         manager.read_tables(config);
         manager.start_configured(config);
@@ -108,9 +109,9 @@ impl Manager {
     }
 
     pub async fn run(mut self, mut requests: mpsc::Receiver<Request>, mut host: watch::Receiver<Arc<Host>>) {
-        async fn heard(discovery: Option<&Discovery>) -> (IpAddr, u32) {
+        async fn next_address(discovery: Option<&Discovery>) -> (IpAddr, u32) {
             let Some(discovery) = discovery else { return std::future::pending().await };
-            discovery.heard().await
+            discovery.next_address().await
         }
 
         let mut tick = tokio::time::interval(TICK);
@@ -130,11 +131,11 @@ impl Manager {
                 (stream, remote) = std::future::poll_fn(|context| self.listeners.poll_accept(context)) => {
                     self.accept(stream, remote);
                 }
-                (address, link) = heard(self.discovery.as_ref()) => self.discovered(address, link),
+                (address, link) = next_address(self.discovery.as_ref()) => self.discovered(address, link),
                 _ = tick.tick() => {
                     self.listeners.retry();
                     self.probe();
-                    self.forget_departed().await;
+                    self.remove_idle_dynamic_peers().await;
                 }
             }
         }
@@ -187,20 +188,20 @@ impl Manager {
     }
 
     fn start_peer(&mut self, key: Endpoint, settings: Arc<Settings>) {
-        let place = Place::find(&self.host, address_of(&key), interface_of(&key, &settings));
+        let location = Location::find(&self.host, address_of(&key), interface_of(&key, &settings));
         let status = Arc::new(Status::new(key.to_string(), self.shared.metrics.clone()));
         let (commands, receiver) = mpsc::unbounded_channel();
-        let peer = Peer::new(self.shared.clone(), status.clone(), commands.clone(), settings.clone(), place);
+        let peer = Peer::new(self.shared.clone(), status.clone(), commands.clone(), settings.clone(), location);
         let task = tokio::spawn(peer.run(receiver));
-        self.peers.insert(key, Handle { settings, place, status, commands, task, accepted_at: Instant::now() });
+        self.peers.insert(key, Handle { settings, location, status, commands, task, accepted_at: Instant::now() });
     }
 
-    /// Ends the neighbours that `ending` gives an ending. When it returns, the RIB has been told.
-    async fn end_peers(&mut self, ending: impl Fn(&Manager, &Endpoint, &Handle) -> Option<Ending>) {
-        let endings = self.peers.iter().filter_map(|(key, peer)| Some((key.clone(), ending(self, key, peer)?)));
+    /// Ends each neighbour for which `close` returns a reason. When it returns, the RIB has been told.
+    async fn end_peers(&mut self, close: impl Fn(&Manager, &Endpoint, &Handle) -> Option<CloseReason>) {
+        let closes = self.peers.iter().filter_map(|(key, peer)| Some((key.clone(), close(self, key, peer)?)));
         let mut ended = Vec::new();
-        for (key, ending) in endings.collect::<Vec<_>>() {
-            ended.extend(self.peers.remove(&key).inspect(|peer| peer.send(Command::Quit(ending))));
+        for (key, close) in closes.collect::<Vec<_>>() {
+            ended.extend(self.peers.remove(&key).inspect(|peer| peer.send(Command::Quit(close))));
         }
         for peer in ended {
             let _ = peer.task.await;
@@ -211,8 +212,8 @@ impl Manager {
         self.read_tables(config);
         self.end_peers(|manager, key, peer| match manager.table_for(key) {
             Some(new) if new.neighbor.endpoint == peer.settings.neighbor.endpoint => None,
-            Some(_) => Some(Ending::with(reason::CONFIGURATION_CHANGE, false)),
-            None => Some(Ending::with(reason::DECONFIGURED, false)),
+            Some(_) => Some(CloseReason::with(reason::CONFIGURATION_CHANGE, false)),
+            None => Some(CloseReason::with(reason::DECONFIGURED, false)),
         })
         .await;
         // The listener must have a new key before the neighbour is made to connect again.
@@ -224,7 +225,7 @@ impl Manager {
                 let (done, wait) = oneshot::channel();
                 peer.settings = settings.clone();
                 peer.send(Command::Configure(settings, done));
-                peer.locate(&self.host, key, peer.place.address);
+                peer.locate(&self.host, key, peer.location.address);
                 pending.push(wait);
             }
         }
@@ -238,7 +239,7 @@ impl Manager {
         let passwords = self.tables.iter().filter_map(|(key, settings)| {
             let prefix = match key {
                 Endpoint::Range(range) => *range,
-                _ => Prefix::host(address_of(key).or_else(|| self.peers.get(key)?.place.address)?),
+                _ => Prefix::host(address_of(key).or_else(|| self.peers.get(key)?.location.address)?),
             };
             Some((key, prefix, settings.neighbor.password.as_ref()))
         });
@@ -257,7 +258,7 @@ impl Manager {
     async fn command(&self, name: &str, action: NeighborAction) -> Result<String, String> {
         let address = name.parse::<IpAddr>().ok();
         let named = self.peers.values().find(|peer| peer.status.name.eq_ignore_ascii_case(name));
-        let mut found = self.peers.values().filter(|peer| address.is_some() && peer.place.address == address);
+        let mut found = self.peers.values().filter(|peer| address.is_some() && peer.location.address == address);
         let peer = match (named, found.next(), found.next()) {
             (Some(peer), ..) | (_, Some(peer), None) => peer,
             (_, Some(one), Some(other)) => {
@@ -285,20 +286,20 @@ impl Manager {
 
     async fn shut_down(mut self, cease: bool) {
         self.listeners = Listeners::default();
-        let ending = if cease {
-            Ending::with(reason::ADMINISTRATIVE_SHUTDOWN, false)
+        let close = if cease {
+            CloseReason::with(reason::ADMINISTRATIVE_SHUTDOWN, false)
         } else {
-            Ending::silent("we are restarting", true)
+            CloseReason::silent("we are restarting", true)
         };
-        self.end_peers(|_, _, _| Some(ending.clone())).await;
-        self.shared.farewells_said().await;
+        self.end_peers(|_, _, _| Some(close.clone())).await;
+        self.shared.wait_for_lingering().await;
     }
 
     fn host_changed(&mut self, host: Arc<Host>) {
         let links_changed = host.links != self.host.links;
         self.host = host;
         for (key, peer) in &mut self.peers {
-            peer.locate(&self.host, key, peer.place.address);
+            peer.locate(&self.host, key, peer.location.address);
         }
         if links_changed {
             self.probe();
@@ -307,9 +308,10 @@ impl Manager {
 
     fn probe(&self) {
         let Some(discovery) = &self.discovery else { return };
-        let unnumbered = self.peers.iter().filter(|(key, peer)| matches!(key, Endpoint::Interface(_)) && peer.place.up);
+        let unnumbered =
+            self.peers.iter().filter(|(key, peer)| matches!(key, Endpoint::Interface(_)) && peer.location.up);
         for (_, peer) in unnumbered.filter(|(_, peer)| peer.status.state() < State::OpenConfirm) {
-            peer.place.link.into_iter().for_each(|link| discovery.ask(link));
+            peer.location.link.into_iter().for_each(|link| discovery.solicit(link));
         }
     }
 
@@ -319,7 +321,7 @@ impl Manager {
         let (key, is_ours) =
             (Endpoint::Interface(link.name.clone()), link.addresses.iter().any(|own| own.address == address));
         let Some(peer) = self.peers.get_mut(&key) else { return };
-        if !is_ours && peer.place.address != Some(address) && peer.status.state() < State::OpenConfirm {
+        if !is_ours && peer.location.address != Some(address) && peer.status.state() < State::OpenConfirm {
             if let Some(note) = self.log_limit.admit() {
                 tracing::info!("neighbor {key}: discovered at {address}{note}");
             }
@@ -328,12 +330,11 @@ impl Manager {
         }
     }
 
-    /// A dynamic neighbour is kept while it has a connection, or is being held down.
-    async fn forget_departed(&mut self) {
+    /// Forgets the dynamic neighbours that have no connection and are not being held down.
+    async fn remove_idle_dynamic_peers(&mut self) {
         self.end_peers(|_, _, peer| {
-            let departed =
-                peer.is_dynamic() && peer.accepted_at.elapsed() > TICK && peer.status.state() == State::Active;
-            departed.then(|| Ending::silent("it has not come back", false))
+            let idle = peer.is_dynamic() && peer.accepted_at.elapsed() > TICK && peer.status.state() == State::Active;
+            idle.then(|| CloseReason::silent("it has not come back", false))
         })
         .await;
     }
@@ -366,7 +367,7 @@ impl Manager {
                 let (numbered, unnumbered) =
                     (Endpoint::LinkLocal(address, interface.clone()), Endpoint::Interface(interface));
                 self.discovered(address, remote.scope_id());
-                let is_there = self.peers.get(&unnumbered).is_some_and(|peer| peer.place.address == Some(address));
+                let is_there = self.peers.get(&unnumbered).is_some_and(|peer| peer.location.address == Some(address));
                 if is_there && !self.tables.contains_key(&numbered) { unnumbered } else { numbered }
             }
             _ => Endpoint::Address(address),

@@ -1,18 +1,18 @@
 //! BGP sessions, from the listening socket to Established.
 //!
 //! ```text
-//! Sessions ─requests─▶ manager ─connections, settings, link news─▶ a task for each neighbour ◀─▶ RIB (see link.rs)
+//! Sessions ─requests─▶ manager ─connections, settings, link state─▶ a task for each neighbour ◀─▶ RIB (see link.rs)
 //!                      listeners, discovery                        state machine, sockets     ◀── BFD thread
 //! ```
 
 mod connection;
 mod discovery;
 mod established;
+mod fsm;
 mod listener;
-mod machine;
+mod location;
 mod manager;
 mod peer;
-mod place;
 mod profile;
 pub(crate) mod socket;
 pub(crate) mod status;
@@ -35,14 +35,14 @@ pub use crate::compat::resets;
 use crate::link::Inbox;
 
 /// How many closed connections may be waiting for their neighbour to read a NOTIFICATION.
-const MAX_FAREWELLS: u32 = 16_384;
+const MAX_LINGERING: u32 = 16_384;
 
 /// What our OPENs say of how this process began (RFC 4724).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Startup {
-    /// The R bit.
+    /// The R bit: this process follows one that did not stop its sessions.
     pub restarting: bool,
-    /// The F bit.
+    /// The F bit: the forwarding state of that process is still in force.
     pub forwarding_preserved: bool,
 }
 
@@ -54,22 +54,22 @@ struct Shared {
     restarting: AtomicBool,
     metrics: Arc<Metrics>,
     bfd: Bfd,
-    farewells: Arc<Semaphore>,
+    lingering: Arc<Semaphore>,
 }
 
 impl Shared {
-    /// Runs the end of a connection in the background.
-    fn linger(&self, farewell: impl Future<Output = ()> + Send + 'static) {
-        if let Ok(permit) = self.farewells.clone().try_acquire_owned() {
+    /// Lets a connection finish sending its NOTIFICATION in the background.
+    fn linger(&self, closing: impl Future<Output = ()> + Send + 'static) {
+        if let Ok(permit) = self.lingering.clone().try_acquire_owned() {
             tokio::spawn(async move {
-                farewell.await;
+                closing.await;
                 drop(permit);
             });
         }
     }
 
-    async fn farewells_said(&self) {
-        let _ = self.farewells.acquire_many(MAX_FAREWELLS).await;
+    async fn wait_for_lingering(&self) {
+        let _ = self.lingering.acquire_many(MAX_LINGERING).await;
     }
 }
 
@@ -100,7 +100,7 @@ impl Sessions {
             restarting: AtomicBool::new(startup.restarting),
             metrics: Arc::new(Metrics::new(registry)),
             bfd: Bfd::new(registry),
-            farewells: Arc::new(Semaphore::new(MAX_FAREWELLS as usize)),
+            lingering: Arc::new(Semaphore::new(MAX_LINGERING as usize)),
         });
         let (requests, receiver) = mpsc::channel(16);
         let manager = Manager::new(shared.clone(), host.borrow_and_update().clone(), &config);
@@ -114,7 +114,7 @@ impl Sessions {
         answer.await.ok()
     }
 
-    /// Later OPENs no longer say that we are restarting.
+    /// Clears the R bit in the OPENs that we send from now on.
     pub fn restart_finished(&self) {
         self.shared.restarting.store(false, Ordering::Relaxed);
     }

@@ -5,20 +5,21 @@
 use std::net::IpAddr;
 
 use peregrine_common::configuration::{AddPath, Config, Endpoint, Neighbor, PeerKind, Relationship, Router, Secret};
-use peregrine_common::{Asn, Family, PerFamily};
+use peregrine_common::{AfiSafi, Asn, PerAfiSafi};
 
 use super::Startup;
+use crate::wire::capabilities::{Capabilities, GracefulRestart, role};
+use crate::wire::negotiation::Open;
 use crate::wire::notification::{Notification, reason};
-use crate::wire::open::{Capabilities, GracefulRestart, Open, role};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Profile {
     pub kind: PeerKind,
-    /// `None` takes any external AS.
+    /// The neighbour's AS. `None` accepts any external AS.
     pub asn: Option<Asn>,
-    /// The numbers that an external neighbour cannot have.
+    /// Our own AS numbers, which a neighbour without `asn` may not have.
     own_asns: Vec<Asn>,
-    /// With the restart bits clear.
+    /// Our OPEN, with the R and F bits clear.
     open: Open,
     require_role: bool,
     pub transport: Transport,
@@ -31,10 +32,10 @@ pub(super) struct Transport {
     pub interface: Option<String>,
     /// The neighbour must be on a link of ours.
     pub direct: bool,
-    /// It was configured as more than one hop away.
+    /// The neighbour is configured as more than one hop away.
     pub multihop: bool,
     pub ttl: u8,
-    /// GTSM (RFC 5082).
+    /// The least TTL that we accept, with GTSM (RFC 5082).
     pub min_ttl: Option<u8>,
     pub password: Option<Secret>,
 }
@@ -55,7 +56,13 @@ impl Profile {
             asn: neighbor.asn,
             own_asns,
             require_role: neighbor.require_role && capabilities.role.is_some(),
-            open: Open { asn: own_asn, hold_seconds: neighbor.hold_seconds, id: router.id, capabilities },
+            open: Open {
+                asn: own_asn,
+                hold_seconds: neighbor.hold_seconds,
+                id: router.id,
+                capabilities,
+                extended_parameters: neighbor.extended_parameters,
+            },
             transport: Transport {
                 port: neighbor.port,
                 local_address: neighbor.local_address,
@@ -77,7 +84,7 @@ impl Profile {
     pub fn open(&self, startup: Startup) -> Open {
         let mut open = self.open.clone();
         let Capabilities { restart, long_lived, .. } = &mut open.capabilities;
-        for family in Family::ALL {
+        for &family in AfiSafi::ALL {
             if let Some(restart) = restart {
                 restart.restarting = startup.restarting;
                 restart.forwarding[family] = restart.forwarding[family].map(|_| startup.forwarding_preserved);
@@ -108,11 +115,11 @@ impl Profile {
             }
             _ => {}
         }
-        // RFC 6286 section 2.2.
+        // Only an external neighbour may share our identifier (RFC 6286 section 2.2).
         if self.kind != PeerKind::External && theirs.id == self.open.id {
             return refuse(reason::BAD_IDENTIFIER, format!("it has our own router ID, {}", theirs.id));
         }
-        // RFC 9234 section 4.2.
+        // The two roles must be counterparts (RFC 9234 section 4.2).
         match (self.open.capabilities.role, theirs.capabilities.role) {
             (Some(ours), Some(theirs)) if theirs != counterpart(ours) => {
                 let (said, wanted) = (role_name(theirs), role_name(counterpart(ours)));
@@ -122,7 +129,8 @@ impl Profile {
             _ => {}
         }
         if !self.open.agree(theirs).families.any() {
-            let refusal = Notification::new(reason::UNSUPPORTED_CAPABILITY, &self.open.family_capabilities());
+            let refusal =
+                Notification::new(reason::UNSUPPORTED_CAPABILITY, &self.open.capabilities.multiprotocol_bytes());
             return Err((refusal, "it carries none of the configured families".into()));
         }
         Ok(())
@@ -130,8 +138,8 @@ impl Profile {
 }
 
 fn capabilities(neighbor: &Neighbor, kind: PeerKind) -> Capabilities {
-    let families = neighbor.family_set();
-    let only_if = |wanted: bool| if wanted { families } else { PerFamily::default() };
+    let families = PerAfiSafi::from_unicast(neighbor.family_set());
+    let only_if = |wanted: bool| if wanted { families } else { PerAfiSafi::default() };
     let link_local = match neighbor.endpoint {
         Endpoint::LinkLocal(..) | Endpoint::Interface(_) => true,
         Endpoint::Range(range) => peregrine_common::is_link_local(range.address()),
@@ -144,8 +152,7 @@ fn capabilities(neighbor: &Neighbor, kind: PeerKind) -> Capabilities {
         route_refresh: true,
         enhanced_refresh: true,
         extended_messages: neighbor.extended_messages,
-        extended_parameters: neighbor.extended_parameters,
-        extended_next_hop: families.ipv4 && neighbor.extended_next_hop.unwrap_or(link_local),
+        extended_next_hop: families[AfiSafi::Ipv4Unicast] && neighbor.extended_next_hop.unwrap_or(link_local),
         add_path_receive: only_if(matches!(neighbor.add_path, AddPath::Receive | AddPath::Both)),
         add_path_send: only_if(matches!(neighbor.add_path, AddPath::Send | AddPath::Both)),
         role: neighbor.relationship.filter(|_| kind == PeerKind::External).map(|theirs| match theirs {
@@ -159,10 +166,10 @@ fn capabilities(neighbor: &Neighbor, kind: PeerKind) -> Capabilities {
             restarting: false,
             notification: true,
             seconds: neighbor.restart_seconds,
-            forwarding: PerFamily::from_fn(|family| families[family].then_some(false)),
+            forwarding: PerAfiSafi::from_fn(|family| families[family].then_some(false)),
         }),
         long_lived: (neighbor.graceful_restart && stale_seconds > 0)
-            .then(|| PerFamily::from_fn(|family| families[family].then_some((stale_seconds, false)))),
+            .then(|| PerAfiSafi::from_fn(|family| families[family].then_some((stale_seconds, false)))),
     }
 }
 

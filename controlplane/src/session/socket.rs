@@ -139,7 +139,7 @@ pub(super) fn unacknowledged(stream: &TcpStream) -> u64 {
     bytes.try_into().unwrap_or(0)
 }
 
-/// Asks the kernel, as the runtime's idea of readiness may be behind.
+/// Whether received bytes are waiting. It asks the kernel, as the runtime's idea of readiness may be behind.
 pub(super) fn has_unread(stream: &TcpStream) -> bool {
     SockRef::from(stream).peek(&mut [std::mem::MaybeUninit::uninit()]).is_ok_and(|count| count > 0)
 }

@@ -56,7 +56,7 @@ impl Metrics {
     }
 }
 
-/// One neighbour's. Its metrics go when it does.
+/// One neighbour's state and counters. Dropping it removes its metrics.
 pub(super) struct Status {
     pub name: String,
     shown: Mutex<(Neighbor, Instant)>,
@@ -144,16 +144,16 @@ impl Drop for Status {
 
 /// Lets ten log lines a minute through, for faults that a neighbour or a stranger can repeat at will.
 #[derive(Debug, Default)]
-pub(super) struct LogLimit {
+pub(super) struct LogRateLimit {
     since: Option<Instant>,
     lines: u32,
 }
 
-impl LogLimit {
+impl LogRateLimit {
     /// What to add to the line, or `None` if it is not to be written.
     pub fn admit(&mut self) -> Option<&'static str> {
         if self.since.is_none_or(|since| since.elapsed().as_secs() >= 60) {
-            *self = LogLimit { since: Some(Instant::now()), lines: 0 };
+            *self = LogRateLimit { since: Some(Instant::now()), lines: 0 };
         }
         self.lines = self.lines.saturating_add(1);
         match self.lines {

@@ -46,7 +46,7 @@ fn merge(path: AsPath<'_>, tail: AsPath<'_>, out: &mut Vec<u8>) {
         }
     }
     for segment in tail.public_segments() {
-        // The seam is closed, so that the path has the bytes that a four-octet neighbour would have sent.
+        // Adjacent sequences are joined, so that the path has the bytes that a four-octet neighbour would have sent.
         let joins =
             |&at: &usize| out[at] == segment.kind as u8 && usize::from(out[at + 1]) + segment.members.len() < 256;
         match last.take().filter(|_| segment.kind == SegmentKind::Sequence).filter(joins) {
@@ -59,7 +59,7 @@ fn merge(path: AsPath<'_>, tail: AsPath<'_>, out: &mut Vec<u8>) {
     }
 }
 
-/// Rebuilds what an old speaker sent, with buffers that are used again.
+/// Turns the attributes that a two-octet speaker sent into their four-octet form. Its buffers are reused.
 #[derive(Debug, Default)]
 pub(super) struct Widener {
     wide: Vec<u8>,
@@ -95,7 +95,7 @@ impl Widener {
     }
 }
 
-/// The number itself, or AS_TRANS if it does not fit.
+/// `asn` in two octets, or AS_TRANS if it does not fit.
 pub(super) fn two_octets(asn: Asn) -> [u8; 2] {
     u16::try_from(asn.0).unwrap_or(Asn::TRANS.0 as u16).to_be_bytes()
 }

@@ -88,14 +88,14 @@ impl From<IpAddr> for NextHop {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attribute<'a> {
-    /// Without the extended-length bit.
+    /// The flags, without the extended-length bit.
     pub flags: u8,
     pub code: u8,
     pub value: &'a [u8],
 }
 
 impl<'a> Attribute<'a> {
-    /// With the usual flags for `code`.
+    /// An attribute with the usual flags for `code`.
     #[inline]
     pub fn new(code: u8, value: &'a [u8]) -> Self {
         Attribute { flags: flags_of(code).unwrap_or(flag::OPTIONAL | flag::TRANSITIVE), code, value }
@@ -196,7 +196,7 @@ impl From<Attrs<'_>> for AttrsBuf {
 }
 
 impl AttrsBuf {
-    /// The least that a route has: an origin and a path.
+    /// A set with only the mandatory attributes: an origin and a path.
     pub fn new(origin: Origin, path: &[Asn]) -> AttrsBuf {
         let mut attrs = AttrsBuf::default();
         attrs.set(code::ORIGIN, &[origin as u8]);
@@ -217,7 +217,7 @@ impl AttrsBuf {
         self.bytes.extend_from_slice(attrs.0);
     }
 
-    /// Where the attribute is, or would go.
+    /// The bytes that the attribute `code` takes up, or the empty range where it would be inserted.
     fn place(&self, code: u8) -> std::ops::Range<usize> {
         let mut rest = &self.bytes[..];
         while let Some((attribute, tail)) = Attribute::split(rest) {
@@ -270,7 +270,7 @@ impl AttrsBuf {
         }
     }
 
-    /// Keeps the items of a list attribute that `keep` likes. An empty list goes, as it would be malformed.
+    /// Keeps the items of a list attribute for which `keep` is true. An empty list goes, as it would be malformed.
     pub fn retain_items<const N: usize>(&mut self, code: u8, keep: impl Fn(&[u8; N]) -> bool) {
         let items = self.view().list::<N>(code);
         if items.iter().all(&keep) {

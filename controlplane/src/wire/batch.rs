@@ -1,7 +1,7 @@
-//! Many decoded UPDATEs in three flat vectors.
+//! The unicast routes of many decoded UPDATEs, in three flat vectors.
 //!
 //! A session decodes all that one read gave it into a batch, so that the RIB is woken once and nothing is allocated
-//! for each message.
+//! for each message. An AFI/SAFI whose NLRI are not prefixes needs a batch of its own beside this one.
 
 use std::ops::Range;
 
@@ -12,7 +12,7 @@ use super::attrs::{Attrs, NextHop};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Nlri {
     pub prefix: Prefix,
-    /// 0 without ADD-PATH.
+    /// The path identifier of RFC 7911, or 0 without ADD-PATH.
     pub path_id: u32,
 }
 
@@ -38,7 +38,7 @@ pub enum Item {
         next_hop: NextHop,
         nlri: Range<usize>,
     },
-    /// Also for RFC 7606's treat-as-withdraw.
+    /// Routes that the neighbour withdrew, or that RFC 7606 treats as withdrawn.
     Withdraw {
         nlri: Range<usize>,
     },
@@ -48,7 +48,7 @@ pub enum Item {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct UpdateBatch {
-    /// In the order received.
+    /// What the neighbour said, in the order received.
     pub items: Vec<Item>,
     pub attrs: Vec<u8>,
     pub nlri: Vec<Nlri>,

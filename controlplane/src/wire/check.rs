@@ -63,7 +63,7 @@ pub(super) fn attribute(
     let Attribute { flags, code, value } = attribute;
     let fault = |treatment, problem| Err(Fault { treatment, attribute: code, problem });
     let Some(category) = flags_of(code) else {
-        // RFC 4271 section 5.
+        // An unknown attribute goes on, marked Partial, only if it is optional and transitive (RFC 4271 section 5).
         return match flags & CATEGORY {
             CATEGORY => Ok(Some(Attribute { flags: CATEGORY | flag::PARTIAL, code, value })),
             flag::OPTIONAL => Ok(None),
@@ -110,7 +110,7 @@ pub(super) fn attribute(
     }
 }
 
-/// RFC 7606 section 7.2, RFC 7607 and RFC 5065 section 5.
+/// Checks a path of `WIDTH`-octet AS numbers (RFC 7606 section 7.2, RFC 7607 and RFC 5065 section 5).
 #[inline]
 fn path<const WIDTH: usize>(mut path: &[u8], from: PeerKind) -> Result<(), &'static str> {
     if from == PeerKind::Confederation && path.first() != Some(&(SegmentKind::ConfedSequence as u8)) {

@@ -1,13 +1,13 @@
 //! UPDATE and ROUTE-REFRESH messages into an [`UpdateBatch`], with the error handling of RFC 7606.
 //!
 //! One pass checks the attributes where they lie, and a second copies the good ones to the batch in canonical form.
-//! All that is syntax is judged here. What depends on the router (loops, the first AS, next hops) is the RIB's.
+//! Only syntax is checked here. The RIB checks what depends on the router: loops, the first AS and next hops.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 
 use peregrine_common::configuration::PeerKind;
-use peregrine_common::{Family, PerFamily};
+use peregrine_common::{AfiSafi, Family, PerAfiSafi, PerFamily};
 use smallvec::SmallVec;
 
 use super::as4::Widener;
@@ -24,7 +24,7 @@ use crate::link::Format;
 #[derive(Debug)]
 pub struct Decoder {
     format: Format,
-    families: PerFamily<bool>,
+    families: PerAfiSafi<bool>,
     kind: PeerKind,
     widener: Widener,
     large_communities: Vec<[u8; 12]>,
@@ -32,8 +32,8 @@ pub struct Decoder {
 
 /// What the first pass finds in the path attributes.
 #[derive(Default)]
-struct Found<'a> {
-    kept: SmallVec<[Attribute<'a>; 16]>,
+struct Parsed<'a> {
+    attributes: SmallVec<[Attribute<'a>; 16]>,
     seen: [u64; 4],
     next_hop: Option<[u8; 4]>,
     reach: Option<&'a [u8]>,
@@ -41,15 +41,15 @@ struct Found<'a> {
     fault: Option<Fault>,
 }
 
-impl Found<'_> {
+impl Parsed<'_> {
     #[inline]
     fn has_seen(&self, code: u8) -> bool {
         self.seen[usize::from(code / 64)] & 1 << (code % 64) != 0
     }
 
-    /// The strongest treatment wins (RFC 7606 section 3h).
+    /// Records a fault. Of several, the one with the strongest treatment counts (RFC 7606 section 3h).
     #[cold]
-    fn note(&mut self, treatment: Treatment, attribute: u8, problem: &'static str) {
+    fn record_fault(&mut self, treatment: Treatment, attribute: u8, problem: &'static str) {
         if self.fault.is_none_or(|worst| treatment > worst.treatment) {
             self.fault = Some(Fault { treatment, attribute, problem });
         }
@@ -61,15 +61,20 @@ impl Found<'_> {
 }
 
 impl Decoder {
-    /// For a neighbour of `kind` that sends `families` in `format`.
+    /// A decoder for a neighbour of `kind` that sends the unicast routes of `families` in `format`.
     pub fn new(format: Format, families: PerFamily<bool>, kind: PeerKind) -> Decoder {
+        Decoder::for_session(format, PerAfiSafi::from_unicast(families), kind)
+    }
+
+    /// A decoder for a neighbour of `kind` with which `families` and `format` were negotiated.
+    pub(crate) fn for_session(format: Format, families: PerAfiSafi<bool>, kind: PeerKind) -> Decoder {
         Decoder { format, families, kind, widener: Widener::default(), large_communities: Vec::new() }
     }
 
     /// Adds what the body of an UPDATE says to `batch`, and returns what was wrong with it, if anything.
     ///
     /// # Errors
-    /// What to send, if its routes cannot be found and the session must end. The batch is then as it was.
+    /// The NOTIFICATION to send if the routes cannot be found, so that the session must end. The batch is unchanged.
     pub fn update(&mut self, body: &[u8], batch: &mut UpdateBatch) -> Result<Option<Fault>, Notification> {
         let before = (batch.items.len(), batch.nlri.len());
         self.read_update(body, batch).inspect_err(|_| {
@@ -81,7 +86,7 @@ impl Decoder {
     /// Adds a ROUTE-REFRESH to `batch`, unless its family or subtype is unknown to this session.
     ///
     /// # Errors
-    /// What to send, if a marker of enhanced route refresh has the wrong length (RFC 7313 section 5).
+    /// The NOTIFICATION to send if a marker of enhanced route refresh has the wrong length (RFC 7313 section 5).
     pub fn refresh(&self, frame: Frame<'_>, batch: &mut UpdateBatch) -> Result<(), Notification> {
         let (family, subtype) = match *frame.body() {
             // A request may go on with outbound route filters, which we do not offer.
@@ -91,73 +96,78 @@ impl Decoder {
             [_, _, 3..=255, ..] => return Ok(()),
             _ => return Err(Notification::new(reason::BAD_REFRESH_LENGTH, frame.bytes)),
         };
-        batch.items.extend(self.negotiated(family).map(|family| Item::Refresh(family, subtype)));
+        batch.items.extend(self.negotiated_unicast(family).map(|family| Item::Refresh(family, subtype)));
         Ok(())
     }
 
-    fn negotiated(&self, family: [u8; 3]) -> Option<Family> {
-        nlri::family_of(family).filter(|&family| self.families[family])
+    /// The IP version of the AFI/SAFI with this `code`, if that is unicast and was negotiated.
+    #[inline]
+    fn negotiated_unicast(&self, code: [u8; 3]) -> Option<Family> {
+        AfiSafi::from_code(code).filter(|&afi_safi| self.families[afi_safi])?.as_unicast()
     }
 
     fn read_update(&mut self, body: &[u8], batch: &mut UpdateBatch) -> Result<Option<Fault>, Notification> {
-        const IPV4: [u8; 3] = nlri::family_code(Family::Ipv4);
+        const IPV4: [u8; 3] = AfiSafi::Ipv4Unicast.code();
         let (withdrawn, rest) = split_counted(body).ok_or(reason::MALFORMED_ATTRIBUTE_LIST)?;
         let (attributes, announced) = split_counted(rest).ok_or(reason::MALFORMED_ATTRIBUTE_LIST)?;
-        let mut found = Found::default();
-        self.check_attributes(attributes, !announced.is_empty(), &mut found)?;
+        let mut parsed = Parsed::default();
+        self.check_attributes(attributes, !announced.is_empty(), &mut parsed)?;
 
-        // RFC 4724 section 2.
+        // An UPDATE with no routes may be an End-of-RIB marker (RFC 4724 section 2).
         if withdrawn.is_empty() && announced.is_empty() {
-            let ended = match (attributes.len(), found.unreach) {
+            let ended = match (attributes.len(), parsed.unreach) {
                 (0, _) => Some(IPV4),
-                (6 | 7, Some(&[high, low, safi])) if found.fault.is_none() => Some([high, low, safi]),
+                (6 | 7, Some(&[high, low, safi])) if parsed.fault.is_none() => Some([high, low, safi]),
                 _ => None,
             };
             if let Some(family) = ended {
-                batch.items.extend(self.negotiated(family).map(Item::EndOfRib));
+                batch.items.extend(self.negotiated_unicast(family).map(Item::EndOfRib));
                 return Ok(None);
             }
         }
-        let announces = !announced.is_empty() || found.reach.is_some();
-        if !announces && found.withdraws() {
+        let announces = !announced.is_empty() || parsed.reach.is_some();
+        if !announces && parsed.withdraws() {
             // The routes may be hidden in the broken attribute (RFC 7606 section 5.2).
             return Err(reason::MALFORMED_ATTRIBUTE_LIST.into());
         }
 
         // Withdrawals go first, so that a prefix that is in both stays (RFC 4271 section 4.3).
-        let nlri = self.read_nlri(IPV4, withdrawn, batch, &mut found).ok_or(reason::INVALID_NETWORK)?;
+        let nlri = self.read_nlri(IPV4, withdrawn, batch, &mut parsed).ok_or(reason::INVALID_NETWORK)?;
         push_withdrawal(batch, nlri);
-        if let Some(value) = found.unreach {
-            let nlri = value.split_first_chunk().and_then(|(&afi, nlri)| self.read_nlri(afi, nlri, batch, &mut found));
+        if let Some(value) = parsed.unreach {
+            let nlri = value.split_first_chunk().and_then(|(&afi, nlri)| self.read_nlri(afi, nlri, batch, &mut parsed));
             push_withdrawal(batch, nlri.ok_or_else(|| malformed(code::MP_UNREACH, value))?);
         }
         if !announces {
-            return Ok(found.fault);
+            return Ok(parsed.fault);
         }
 
-        let plain = self.read_nlri(IPV4, announced, batch, &mut found).ok_or(reason::INVALID_NETWORK)?;
-        let plain = (plain, found.next_hop.map(|octets| IpAddr::from(octets).into()));
-        let multiprotocol = match found.reach {
-            Some(value) => self.read_reach(value, batch, &mut found).ok_or_else(|| malformed(code::MP_REACH, value))?,
+        let ipv4 = self.read_nlri(IPV4, announced, batch, &mut parsed).ok_or(reason::INVALID_NETWORK)?;
+        let ipv4 = (ipv4, parsed.next_hop.map(|octets| IpAddr::from(octets).into()));
+        let multiprotocol = match parsed.reach {
+            Some(value) => {
+                self.read_reach(value, batch, &mut parsed).ok_or_else(|| malformed(code::MP_REACH, value))?
+            }
             None => (0..0, None),
         };
         let mandatory = [code::ORIGIN, code::AS_PATH, code::NEXT_HOP];
-        for &code in &mandatory[..if plain.0.is_empty() { 2 } else { 3 }] {
-            if !found.has_seen(code) {
-                found.note(Treatment::Withdraw, code, "is missing");
+        for &code in &mandatory[..if ipv4.0.is_empty() { 2 } else { 3 }] {
+            if !parsed.has_seen(code) {
+                parsed.record_fault(Treatment::Withdraw, code, "is missing");
             }
         }
         let mut written = None;
-        for (nlri, next_hop) in [plain, multiprotocol] {
-            match next_hop.filter(|_| !nlri.is_empty() && !found.withdraws()) {
+        for (nlri, next_hop) in [ipv4, multiprotocol] {
+            match next_hop.filter(|_| !nlri.is_empty() && !parsed.withdraws()) {
                 Some(next_hop) => {
-                    let attrs = written.get_or_insert_with(|| self.write_attributes(&mut found.kept, &mut batch.attrs));
+                    let attrs =
+                        written.get_or_insert_with(|| self.write_attributes(&mut parsed.attributes, &mut batch.attrs));
                     batch.items.push(Item::Announce { attrs: attrs.clone(), next_hop, nlri });
                 }
                 None => push_withdrawal(batch, nlri),
             }
         }
-        Ok(found.fault)
+        Ok(parsed.fault)
     }
 
     #[inline]
@@ -165,7 +175,7 @@ impl Decoder {
         &self,
         mut bytes: &'a [u8],
         needs_next_hop: bool,
-        found: &mut Found<'a>,
+        parsed: &mut Parsed<'a>,
     ) -> Result<(), Notification> {
         let is_multiprotocol = |code| matches!(code, code::MP_REACH | code::MP_UNREACH);
         while !bytes.is_empty() {
@@ -174,32 +184,32 @@ impl Decoder {
                 if is_multiprotocol(code) {
                     return Err(reason::MALFORMED_ATTRIBUTE_LIST.into());
                 }
-                found.note(Treatment::Withdraw, code, "runs past the end of the attributes");
+                parsed.record_fault(Treatment::Withdraw, code, "runs past the end of the attributes");
                 break;
             };
             bytes = rest;
             let Attribute { flags, code, value } = attribute;
-            if found.has_seen(code) {
+            if parsed.has_seen(code) {
                 if is_multiprotocol(code) {
                     return Err(reason::MALFORMED_ATTRIBUTE_LIST.into());
                 }
-                found.note(Treatment::Discard, code, "comes a second time");
+                parsed.record_fault(Treatment::Discard, code, "comes a second time");
                 continue;
             }
-            found.seen[usize::from(code / 64)] |= 1 << (code % 64);
+            parsed.seen[usize::from(code / 64)] |= 1 << (code % 64);
             if is_multiprotocol(code) && flags & (flag::OPTIONAL | flag::TRANSITIVE) != flag::OPTIONAL {
-                found.note(Treatment::Withdraw, code, "has the wrong flags");
+                parsed.record_fault(Treatment::Withdraw, code, "has the wrong flags");
             }
             match code {
-                code::MP_REACH => found.reach = Some(value),
-                code::MP_UNREACH => found.unreach = Some(value),
-                // RFC 4760 section 3.
+                code::MP_REACH => parsed.reach = Some(value),
+                code::MP_UNREACH => parsed.unreach = Some(value),
+                // NEXT_HOP is ignored where all routes are in MP_REACH (RFC 4760 section 3).
                 code::NEXT_HOP if !needs_next_hop => {}
                 _ => match check::attribute(attribute, self.kind, self.format.four_octet_asn) {
-                    Ok(Some(_)) if code == code::NEXT_HOP => found.next_hop = value.try_into().ok(),
-                    Ok(Some(attribute)) => found.kept.push(attribute),
+                    Ok(Some(_)) if code == code::NEXT_HOP => parsed.next_hop = value.try_into().ok(),
+                    Ok(Some(attribute)) => parsed.attributes.push(attribute),
                     Ok(None) => {}
-                    Err(fault) => found.note(fault.treatment, code, fault.problem),
+                    Err(fault) => parsed.record_fault(fault.treatment, code, fault.problem),
                 },
             }
         }
@@ -213,13 +223,13 @@ impl Decoder {
         family: [u8; 3],
         bytes: &[u8],
         batch: &mut UpdateBatch,
-        found: &mut Found<'_>,
+        parsed: &mut Parsed<'_>,
     ) -> Option<Range<usize>> {
         let start = batch.nlri.len();
-        match self.negotiated(family) {
+        match self.negotiated_unicast(family) {
             _ if bytes.is_empty() => {}
             Some(family) => nlri::read(bytes, family, self.format.add_path[family], &mut batch.nlri)?,
-            None => found.note(Treatment::Ignore, 0, "has routes of a family that was not negotiated"),
+            None => parsed.record_fault(Treatment::Ignore, 0, "has routes of a family that was not negotiated"),
         }
         Some(start..batch.nlri.len())
     }
@@ -228,18 +238,22 @@ impl Decoder {
         &self,
         value: &[u8],
         batch: &mut UpdateBatch,
-        found: &mut Found<'_>,
+        parsed: &mut Parsed<'_>,
     ) -> Option<(Range<usize>, Option<NextHop>)> {
         let (&[high, low, safi, length], rest) = value.split_first_chunk()?;
         let (next_hop, rest) = rest.split_at_checked(length.into())?;
         let (_reserved, nlri) = rest.split_first()?;
-        let nlri = self.read_nlri([high, low, safi], nlri, batch, found)?;
-        let next_hop = match (self.negotiated([high, low, safi]), next_hop) {
+        let nlri = self.read_nlri([high, low, safi], nlri, batch, parsed)?;
+        let next_hop = match (self.negotiated_unicast([high, low, safi]), next_hop) {
             (None, _) => None,
             (Some(Family::Ipv4), &[a, b, c, d]) => Some(IpAddr::from([a, b, c, d]).into()),
             (Some(Family::Ipv4), _) if !self.format.extended_next_hop => {
                 ipv6_next_hop(next_hop)?;
-                found.note(Treatment::Withdraw, code::MP_REACH, "has an IPv6 next hop, which was not negotiated");
+                parsed.record_fault(
+                    Treatment::Withdraw,
+                    code::MP_REACH,
+                    "has an IPv6 next hop, which was not negotiated",
+                );
                 None
             }
             (Some(_), _) => Some(ipv6_next_hop(next_hop)?),
@@ -247,7 +261,7 @@ impl Decoder {
         Some((nlri, next_hop))
     }
 
-    /// The second pass.
+    /// Appends the checked attributes to `out` in canonical form, and returns where they are.
     #[inline]
     fn write_attributes(&mut self, attributes: &mut [Attribute<'_>], out: &mut Vec<u8>) -> Range<usize> {
         let start = out.len();
@@ -266,7 +280,7 @@ impl Decoder {
         start..out.len()
     }
 
-    /// RFC 8092 section 3. The order changes only if there are duplicates.
+    /// The large communities in `value`, each once (RFC 8092 section 3). The order changes only if there are duplicates.
     fn without_duplicates<'a>(&'a mut self, value: &'a [u8]) -> &'a [u8] {
         let distinct = &mut self.large_communities;
         distinct.clear();
@@ -284,7 +298,7 @@ fn push_withdrawal(batch: &mut UpdateBatch, nlri: Range<usize>) {
     }
 }
 
-/// RFC 4760 section 7.
+/// The NOTIFICATION for a malformed MP_REACH or MP_UNREACH (RFC 4760 section 7).
 #[cold]
 fn malformed(code: u8, value: &[u8]) -> Notification {
     let mut attribute = Vec::new();
@@ -292,8 +306,8 @@ fn malformed(code: u8, value: &[u8]) -> Notification {
     Notification::new(reason::BAD_OPTIONAL_ATTRIBUTE, &attribute)
 }
 
-/// RFC 2545 asks for a global address and perhaps a link-local one. Routers with no global address send `::` or the
-/// link-local one in its place, and some pad a global one with `::`.
+/// Reads the next hop of an MP_REACH. RFC 2545 asks for a global address and perhaps a link-local one. Routers with no
+/// global address send `::` or the link-local one in its place, and some pad a global one with `::`.
 fn ipv6_next_hop(bytes: &[u8]) -> Option<NextHop> {
     let (addresses @ ([_] | [_, _]), []) = bytes.as_chunks::<16>() else { return None };
     let addresses = addresses.iter().map(|&octets| Ipv6Addr::from(octets));

@@ -5,7 +5,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use peregrine_common::Family;
+use peregrine_common::{AfiSafi, Family};
 
 use super::attrs::{Attribute, Attrs, NextHop, code, flag};
 use super::batch::{Nlri, Refresh};
@@ -13,17 +13,17 @@ use super::frame::{self, Kind};
 use super::{as4, nlri};
 use crate::link::Format;
 
-/// An UPDATE with nothing in it.
+/// The length of an UPDATE with no routes and no attributes.
 const EMPTY_UPDATE: usize = frame::HEADER + 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the route's attributes do not fit in one message")]
 pub struct TooLong;
 
-/// Appends as many UPDATEs as `nlri`, which are of one family, need, and returns their number.
+/// Appends UPDATEs that announce `nlri`, which are all of one family, and returns how many it took.
 ///
 /// # Errors
-/// With nothing written, if one of them does not fit even alone.
+/// One of the routes does not fit in a message even alone. Nothing is written then.
 pub fn announce(
     out: &mut Vec<u8>,
     format: &Format,
@@ -37,12 +37,12 @@ pub fn announce(
     let add_path = format.add_path[family];
     let room = format.max_message.checked_sub(EMPTY_UPDATE + attrs.0.len()).ok_or(TooLong)?;
     match (family, next_hop.address) {
-        (Family::Ipv4, IpAddr::V4(address)) => announce_plain(out, attrs, address, nlri, add_path, room),
+        (Family::Ipv4, IpAddr::V4(address)) => announce_ipv4(out, attrs, address, nlri, add_path, room),
         (_, address) => {
-            let mut lead = [0; 37];
-            let lead = reach_lead(family, address, next_hop.link_local, &mut lead);
-            pack(out, nlri, add_path, multiprotocol_room(room, lead)?, |out, nlri, size| {
-                write_multiprotocol(out, code::MP_REACH, lead, size, attrs.0.len());
+            let mut fields = [0; 37];
+            let fields = reach_fields(family, address, next_hop.link_local, &mut fields);
+            pack(out, nlri, add_path, multiprotocol_room(room, fields)?, |out, nlri, size| {
+                write_multiprotocol(out, code::MP_REACH, fields, size, attrs.0.len());
                 nlri::write(nlri, add_path, out);
                 out.extend_from_slice(attrs.0);
             })
@@ -50,8 +50,9 @@ pub fn announce(
     }
 }
 
+/// Announces IPv4 routes in the NLRI field of RFC 4271, with a NEXT_HOP attribute.
 #[inline]
-fn announce_plain(
+fn announce_ipv4(
     out: &mut Vec<u8>,
     attrs: Attrs<'_>,
     next_hop: Ipv4Addr,
@@ -77,19 +78,19 @@ fn announce_plain(
     })
 }
 
-/// Appends as many UPDATEs as `nlri`, which are of one family, need, and returns their number.
+/// Appends UPDATEs that withdraw `nlri`, which are all of one family, and returns how many it took.
 pub fn withdraw(out: &mut Vec<u8>, format: &Format, nlri: &[Nlri]) -> usize {
     let Some(family) = nlri.first().map(|first| first.prefix.family()) else { return 0 };
     let (add_path, room) = (format.add_path[family], format.max_message - EMPTY_UPDATE);
-    let lead = nlri::family_code(family);
+    let fields = nlri::family_code(family);
     let packed = match family {
         Family::Ipv4 => pack(out, nlri, add_path, room, |out, nlri, size| {
             out.extend_from_slice(&(size as u16).to_be_bytes());
             nlri::write(nlri, add_path, out);
             out.extend_from_slice(&[0, 0]);
         }),
-        Family::Ipv6 => pack(out, nlri, add_path, room - 4 - lead.len(), |out, nlri, size| {
-            write_multiprotocol(out, code::MP_UNREACH, &lead, size, 0);
+        Family::Ipv6 => pack(out, nlri, add_path, room - 4 - fields.len(), |out, nlri, size| {
+            write_multiprotocol(out, code::MP_UNREACH, &fields, size, 0);
             nlri::write(nlri, add_path, out);
         }),
     };
@@ -97,19 +98,31 @@ pub fn withdraw(out: &mut Vec<u8>, format: &Format, nlri: &[Nlri]) -> usize {
     packed.unwrap_or(0)
 }
 
-/// RFC 4724 section 2.
+/// Appends the End-of-RIB marker for the unicast routes of `family`.
 pub fn end_of_rib(out: &mut Vec<u8>, family: Family) {
-    frame::write(out, Kind::Update, |out| match family {
-        Family::Ipv4 => out.extend([0; 4]),
-        Family::Ipv6 => write_multiprotocol(out, code::MP_UNREACH, &nlri::family_code(family), 0, 0),
+    end_of_rib_marker(out, AfiSafi::unicast(family));
+}
+
+/// Appends the End-of-RIB marker for `afi_safi` (RFC 4724 section 2).
+pub(crate) fn end_of_rib_marker(out: &mut Vec<u8>, afi_safi: AfiSafi) {
+    frame::write(out, Kind::Update, |out| match afi_safi {
+        AfiSafi::Ipv4Unicast => out.extend([0; 4]),
+        _ => write_multiprotocol(out, code::MP_UNREACH, &afi_safi.code(), 0, 0),
     });
 }
 
+/// Appends a ROUTE-REFRESH for the unicast routes of `family`.
 pub fn refresh(out: &mut Vec<u8>, family: Family, subtype: Refresh) {
-    let [high, low, safi] = nlri::family_code(family);
+    route_refresh(out, AfiSafi::unicast(family), subtype);
+}
+
+/// Appends a ROUTE-REFRESH for `afi_safi` (RFC 2918 section 3, RFC 7313 section 3.2).
+pub(crate) fn route_refresh(out: &mut Vec<u8>, afi_safi: AfiSafi, subtype: Refresh) {
+    let [high, low, safi] = afi_safi.code();
     frame::write(out, Kind::Refresh, |out| out.extend([high, low, subtype as u8, safi]));
 }
 
+/// Appends a KEEPALIVE.
 pub fn keepalive(out: &mut Vec<u8>) {
     frame::write(out, Kind::Keepalive, |_| {});
 }
@@ -144,8 +157,8 @@ fn pack(
     Ok(messages)
 }
 
-/// What stands in MP_REACH before the NLRI.
-fn reach_lead(family: Family, address: IpAddr, link_local: Option<Ipv6Addr>, lead: &mut [u8; 37]) -> &[u8] {
+/// The fields of MP_REACH that come before the NLRI: AFI, SAFI, next hop and the reserved octet.
+fn reach_fields(family: Family, address: IpAddr, link_local: Option<Ipv6Addr>, fields: &mut [u8; 37]) -> &[u8] {
     let address = match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
@@ -153,27 +166,27 @@ fn reach_lead(family: Family, address: IpAddr, link_local: Option<Ipv6Addr>, lea
     // A link-local address with no global one goes in both places, which is the form that most routers take.
     let second = link_local.or(Some(address).filter(Ipv6Addr::is_unicast_link_local));
     let length = if second.is_some() { 32 } else { 16 };
-    lead[..3].copy_from_slice(&nlri::family_code(family));
-    lead[3] = length;
-    lead[4..20].copy_from_slice(&address.octets());
-    lead[20..36].copy_from_slice(&second.unwrap_or(Ipv6Addr::UNSPECIFIED).octets());
-    &lead[..5 + usize::from(length)]
+    fields[..3].copy_from_slice(&nlri::family_code(family));
+    fields[3] = length;
+    fields[4..20].copy_from_slice(&address.octets());
+    fields[20..36].copy_from_slice(&second.unwrap_or(Ipv6Addr::UNSPECIFIED).octets());
+    &fields[..5 + usize::from(length)]
 }
 
-/// How many of `room` bytes are left for NLRI beside an attribute's header, whose size depends on them, and `lead`.
-fn multiprotocol_room(room: usize, lead: &[u8]) -> Result<usize, TooLong> {
+/// How many of `room` bytes are left for NLRI beside an attribute's header, whose size depends on them, and `fields`.
+fn multiprotocol_room(room: usize, fields: &[u8]) -> Result<usize, TooLong> {
     let value = room.saturating_sub(4).max(room.saturating_sub(3).min(255));
-    value.checked_sub(lead.len()).ok_or(TooLong)
+    value.checked_sub(fields.len()).ok_or(TooLong)
 }
 
 /// Starts the body of an UPDATE, up to the place for `size` bytes of NLRI, which `more` bytes of attributes follow.
 #[inline]
-fn write_multiprotocol(out: &mut Vec<u8>, code: u8, lead: &[u8], size: usize, more: usize) {
-    let value = lead.len() + size;
+fn write_multiprotocol(out: &mut Vec<u8>, code: u8, fields: &[u8], size: usize, more: usize) {
+    let value = fields.len() + size;
     let [high, low] = (value as u16).to_be_bytes();
     let (short, long) = ([flag::OPTIONAL, code, low], [flag::OPTIONAL | flag::EXTENDED_LENGTH, code, high, low]);
     let header = if high == 0 { &short[..] } else { &long[..] };
     out.extend_from_slice(&((header.len() + value + more) as u32).to_be_bytes());
     out.extend_from_slice(header);
-    out.extend_from_slice(lead);
+    out.extend_from_slice(fields);
 }

@@ -22,7 +22,7 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
     pub kind: Kind,
-    /// With the header.
+    /// The whole message, header included.
     pub bytes: &'a [u8],
 }
 

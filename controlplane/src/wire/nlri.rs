@@ -1,20 +1,17 @@
-//! Prefixes and address families as they go on the wire.
+//! Unicast NLRI: prefixes as they go on the wire.
 
-use peregrine_common::{Family, Prefix};
+use peregrine_common::{AfiSafi, Family, Prefix};
 
 use super::batch::Nlri;
 
-/// The AFI and SAFI (RFC 4760).
+/// The AFI and SAFI (RFC 4760) of the unicast routes of `family`.
 pub const fn family_code(family: Family) -> [u8; 3] {
-    match family {
-        Family::Ipv4 => [0, 1, 1],
-        Family::Ipv6 => [0, 2, 1],
-    }
+    AfiSafi::unicast(family).code()
 }
 
-/// The family with this AFI and SAFI, if we carry it.
+/// The IP version whose unicast routes have this AFI and SAFI, if there is one.
 pub fn family_of(code: [u8; 3]) -> Option<Family> {
-    Family::ALL.into_iter().find(|&family| family_code(family) == code)
+    AfiSafi::from_code(code)?.as_unicast()
 }
 
 /// Appends the NLRI in `bytes` to `into`, or returns `None` if they are malformed (RFC 7606 section 5.3).
@@ -40,11 +37,13 @@ pub fn read(mut bytes: &[u8], family: Family, add_path: bool, into: &mut Vec<Nlr
     Some(())
 }
 
+/// The number of bytes that [`write()`] appends for one NLRI.
 #[inline]
 pub(super) fn size(nlri: &Nlri, add_path: bool) -> usize {
     usize::from(add_path) * 4 + 1 + usize::from(nlri.prefix.length()).div_ceil(8)
 }
 
+/// Appends `nlri` in wire form, each with its path identifier if `add_path`.
 #[inline]
 pub fn write(nlri: &[Nlri], add_path: bool, out: &mut Vec<u8>) {
     for one in nlri {
@@ -52,7 +51,7 @@ pub fn write(nlri: &[Nlri], add_path: bool, out: &mut Vec<u8>) {
         if add_path {
             out.extend_from_slice(&one.path_id.to_be_bytes());
         }
-        // Likewise a store of fixed size, cut afterwards.
+        // A store of fixed size is quickest, so all 17 bytes are written and the excess is cut off.
         let mut bytes = [one.prefix.length(); 17];
         bytes[1..].copy_from_slice(one.prefix.octets());
         out.extend_from_slice(&bytes);

@@ -78,7 +78,7 @@ impl Notification {
     /// The most bytes in a shutdown message (RFC 9003).
     pub const MAX_TEXT: usize = 255;
 
-    /// `data` is cut so that the message fits any session, even inside a Hard Reset.
+    /// A NOTIFICATION whose `data` is cut so that it fits any session, even inside a Hard Reset.
     #[cold]
     pub fn new(reason: Reason, data: &[u8]) -> Notification {
         Notification { reason, data: data[..data.len().min(frame::MAX_MESSAGE - frame::HEADER - 4)].to_vec() }
@@ -93,7 +93,7 @@ impl Notification {
         Notification { reason, data }
     }
 
-    /// This inside a Hard Reset, which rules out graceful restart (RFC 8538 section 3.1).
+    /// This NOTIFICATION wrapped in a Hard Reset, which rules out graceful restart (RFC 8538 section 3.1).
     pub fn hard(&self) -> Notification {
         Notification { reason: reason::HARD_RESET, data: [&[self.reason.0, self.reason.1], &self.data[..]].concat() }
     }

@@ -1,7 +1,7 @@
 //! One neighbour's task: it feeds the state machine from sockets, timers and commands, and carries out its actions.
 
 mod control;
-mod traffic;
+mod messages;
 
 use std::io;
 use std::pin::{Pin, pin};
@@ -17,16 +17,16 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::{Connection, Ready};
-use super::established::{Established, Origin};
-use super::machine::{Action, Ending, Event, Machine, Slot, Timer, Timing};
-use super::place::Place;
+use super::established::{Established, PeerInfo};
+use super::fsm::{Action, CloseReason, Event, Fsm, Slot, Timer, Timing};
+use super::location::Location;
 use super::profile::Profile;
 use super::status::Status;
 use super::{Shared, Startup, socket};
 use crate::bfd;
 use crate::link::Down;
 use crate::wire::encode;
-use crate::wire::open::Open;
+use crate::wire::negotiation::Open;
 
 /// A `[[neighbor]]` table, and what follows from it.
 #[derive(Debug, PartialEq)]
@@ -46,15 +46,15 @@ impl Settings {
     }
 }
 
-/// The senders of a `oneshot` are dropped when the command is done.
+/// What a neighbour's task is told. It drops the `oneshot` sender of a command when it has carried that out.
 pub(super) enum Command {
     Accepted(TcpStream),
     Configure(Arc<Settings>, oneshot::Sender<()>),
-    Moved(Place),
+    LocationChanged(Location),
     Operator(NeighborAction, oneshot::Sender<()>),
     BfdFailed(bfd::Failure),
     /// Ends the task.
-    Quit(Ending),
+    Quit(CloseReason),
 }
 
 /// Why a neighbour is held down.
@@ -71,8 +71,8 @@ pub(super) struct Peer {
     status: Arc<Status>,
     commands: mpsc::UnboundedSender<Command>,
     settings: Arc<Settings>,
-    place: Place,
-    machine: Machine,
+    location: Location,
+    fsm: Fsm,
     stopped: Option<Stopped>,
     dial: Option<Dial>,
     /// A connection that the machine is being told of.
@@ -83,7 +83,7 @@ pub(super) struct Peer {
     established: Option<Established>,
     /// Our address in the last session.
     local_address: Option<std::net::IpAddr>,
-    bfd: Option<bfd::Watch>,
+    bfd: Option<bfd::SessionHandle>,
 }
 
 impl Peer {
@@ -92,14 +92,14 @@ impl Peer {
         status: Arc<Status>,
         commands: mpsc::UnboundedSender<Command>,
         settings: Arc<Settings>,
-        place: Place,
+        location: Location,
     ) -> Peer {
         let mut peer = Peer {
             shared,
             status,
             commands,
-            place,
-            machine: Machine::new(settings.profile.clone(), settings.timing(), fastrand::Rng::new()),
+            location,
+            fsm: Fsm::new(settings.profile.clone(), settings.timing(), fastrand::Rng::new()),
             stopped: settings.neighbor.disabled.then_some(Stopped::ByOperator),
             settings,
             dial: None,
@@ -129,15 +129,15 @@ impl Peer {
         }
         let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
         loop {
-            let due = self.machine.next_timer().map(|(at, _)| tokio::time::Instant::from_std(at));
+            let due = self.fsm.next_timer().map(|(at, _)| tokio::time::Instant::from_std(at));
             if let Some(due) = due.filter(|&due| due != alarm.deadline()) {
                 alarm.as_mut().reset(due);
             }
             let [first, second] = &mut self.connections;
             let busy = tokio::select! {
                 command = commands.recv() => match command {
-                    Some(Command::Quit(ending)) => return self.quit(ending).await,
-                    Some(command) => self.obey(command),
+                    Some(Command::Quit(close)) => return self.quit(close).await,
+                    Some(command) => self.handle_command(command),
                     None => return,
                 },
                 () = &mut alarm, if due.is_some() => self.expire(),
@@ -151,17 +151,17 @@ impl Peer {
         }
     }
 
-    async fn quit(mut self, ending: Ending) {
-        let restarting = ending.graceful;
-        self.stop(ending, None);
+    async fn quit(mut self, close: CloseReason) {
+        let restarting = close.graceful;
+        self.stop(close, None);
         // Some routers take AdminDown for a failure, so they must have seen the connection close before it comes.
         if restarting && self.bfd.is_some() {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
 
-    fn stop(&mut self, ending: Ending, pause: Option<Duration>) {
-        self.handle(Event::Stop { ending, pause });
+    fn stop(&mut self, close: CloseReason, pause: Option<Duration>) {
+        self.handle(Event::Stop { close, pause });
     }
 
     fn accept(&mut self, stream: TcpStream) {
@@ -179,8 +179,9 @@ impl Peer {
         match result.and_then(Connection::new) {
             Ok(connection) => self.offer(connection, true),
             Err(error) => {
-                let far = self.settings.profile.transport.direct && self.place.link.is_none();
-                let hint = if far && self.place.address.is_some() { "; it is not on a connected network" } else { "" };
+                let far = self.settings.profile.transport.direct && self.location.link.is_none();
+                let hint =
+                    if far && self.location.address.is_some() { "; it is not on a connected network" } else { "" };
                 self.handle(Event::DialFailed(format!("cannot connect: {error}{hint}")));
             }
         }
@@ -210,13 +211,13 @@ impl Peer {
             let Some(connection) = connection else { continue };
             // We may be out of credit, or have been off the processor. Neither is the neighbour's silence.
             if connection.has_unread() {
-                self.machine.heard(slot, now);
+                self.fsm.restart_hold_timer(slot, now);
             }
-            if connection.is_being_read() {
-                self.machine.taken(slot, now);
+            if connection.is_making_send_progress() {
+                self.fsm.restart_send_hold_timer(slot, now);
             }
         }
-        if let Some((_, timer)) = self.machine.next_timer().filter(|&(at, _)| at <= now) {
+        if let Some((_, timer)) = self.fsm.next_timer().filter(|&(at, _)| at <= now) {
             if timer == Timer::IdleHold && self.stopped.take().is_some() {
                 self.publish();
             }
@@ -226,8 +227,8 @@ impl Peer {
     }
 
     fn handle(&mut self, event: Event) {
-        self.machine.handle(event, Instant::now());
-        while let Some(action) = self.machine.poll() {
+        self.fsm.handle(event, Instant::now());
+        while let Some(action) = self.fsm.poll() {
             let mut message = Vec::new();
             match action {
                 Action::Dial => self.dial = Some(self.new_dial()),
@@ -242,7 +243,7 @@ impl Peer {
                     self.queue(slot, &message);
                 }
                 Action::Establish(slot, opens) => self.establish(slot, &opens),
-                Action::Close(slot, ending) => self.close(slot, ending),
+                Action::Close(slot, close) => self.close(slot, close),
                 Action::Log { from, to, cause } => self.log(from, to, cause),
             }
         }
@@ -250,10 +251,10 @@ impl Peer {
 
     fn new_dial(&self) -> Dial {
         let transport = self.settings.profile.transport.clone();
-        let Some(remote) = self.place.socket_address(transport.port) else {
+        let Some(remote) = self.location.socket_address(transport.port) else {
             let interface = transport.interface.unwrap_or_default();
             let problem =
-                if self.place.link.is_some() { "no neighbor has answered on" } else { "there is no interface" };
+                if self.location.link.is_some() { "no neighbor has answered on" } else { "there is no interface" };
             return Box::pin(std::future::ready(Err(io::Error::other(format!("{problem} {interface}")))));
         };
         Box::pin(socket::dial(remote, transport))
@@ -267,19 +268,19 @@ impl Peer {
 
     fn establish(&mut self, slot: Slot, opens: &(Open, Open)) {
         let Some(connection) = &self.connections[slot] else { return };
-        let origin = Origin {
+        let info = PeerInfo {
             status: &self.status,
             endpoint: self.settings.neighbor.endpoint.clone(),
             kind: self.settings.profile.kind,
-            interface: self.place.link,
+            interface: self.location.link,
             received_open: std::mem::take(&mut self.last_message[slot]),
         };
-        self.established = Some(Established::new(slot, connection, opens, origin, self.shared.inbox.clone()));
+        self.established = Some(Established::new(slot, connection, opens, info, self.shared.inbox.clone()));
         self.local_address = Some(connection.local.ip());
         self.publish();
     }
 
-    fn close(&mut self, slot: Slot, Ending { cause, send, graceful, lost }: Ending) {
+    fn close(&mut self, slot: Slot, CloseReason { cause, send, graceful, lost }: CloseReason) {
         let mut last = Vec::new();
         if let Some(notification) = &send {
             notification.write(&mut last);

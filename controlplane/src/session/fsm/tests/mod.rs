@@ -12,7 +12,7 @@ use crate::wire::notification::Reason;
 
 /// A machine, and all that it has asked for.
 struct Rig {
-    machine: Machine,
+    fsm: Fsm,
     now: Instant,
     actions: Vec<Action>,
 }
@@ -34,11 +34,7 @@ fn their_open(settings: &str) -> Open {
 impl Rig {
     fn new(profile: Profile, seed: u64) -> Rig {
         let timing = Timing { passive: false, connect_retry: Duration::from_secs(30), send_hold: None };
-        Rig {
-            machine: Machine::new(profile, timing, fastrand::Rng::with_seed(seed)),
-            now: Instant::now(),
-            actions: Vec::new(),
-        }
+        Rig { fsm: Fsm::new(profile, timing, fastrand::Rng::with_seed(seed)), now: Instant::now(), actions: Vec::new() }
     }
 
     /// Router 1 on its way to `state`, in slot 0, with a neighbour that has `theirs` for its settings.
@@ -50,36 +46,36 @@ impl Rig {
             _ => vec![Event::Start, rig.connected(true), Event::Open(0, their_open(theirs)), Event::Keepalive(0)],
         };
         for event in steps {
-            if rig.machine.state() != state {
+            if rig.fsm.state() != state {
                 rig.handle(event);
             }
         }
-        assert_eq!(rig.machine.state(), state);
+        assert_eq!(rig.fsm.state(), state);
         rig.actions.clear();
         rig
     }
 
     fn connected(&self, dialled: bool) -> Event {
-        Event::Connected { dialled, open: self.machine.profile.open(Startup::default()) }
+        Event::Connected { dialled, open: self.fsm.profile.open(Startup::default()) }
     }
 
     fn handle(&mut self, event: Event) {
-        self.machine.handle(event, self.now);
-        self.actions.extend(std::iter::from_fn(|| self.machine.poll()));
+        self.fsm.handle(event, self.now);
+        self.actions.extend(std::iter::from_fn(|| self.fsm.poll()));
     }
 
     /// Goes to the next timer and lets it expire. Returns it and the time that has passed.
     fn wait(&mut self) -> (Timer, Duration) {
-        let (at, timer) = self.machine.next_timer().unwrap();
+        let (at, timer) = self.fsm.next_timer().unwrap();
         let passed = at - std::mem::replace(&mut self.now, at);
         self.handle(Event::Expired(timer));
         (timer, passed)
     }
 
     /// The last connection to close: the NOTIFICATION that it was sent, and whether routes may stay.
-    fn ending(&self) -> Option<(Option<Reason>, bool)> {
+    fn last_close(&self) -> Option<(Option<Reason>, bool)> {
         self.actions.iter().rev().find_map(|action| match action {
-            Action::Close(_, ending) => Some((ending.send.as_ref().map(|sent| sent.reason), ending.graceful)),
+            Action::Close(_, close) => Some((close.send.as_ref().map(|sent| sent.reason), close.graceful)),
             _ => None,
         })
     }

@@ -6,22 +6,22 @@ use peregrine_common::host::{Host, KernelTarget, Link};
 use peregrine_common::{Prefix, is_link_local};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Place {
-    /// Unknown until an unnumbered neighbour is discovered.
+pub(super) struct Location {
+    /// The neighbour's address. That of an unnumbered neighbour is `None` until it is discovered.
     pub address: Option<IpAddr>,
-    /// The link that we share with it.
+    /// The index of the link that we share with the neighbour.
     pub link: Option<u32>,
-    /// That link works.
+    /// Whether the shared link is up.
     pub up: bool,
 }
 
-impl Place {
-    pub fn find(host: &Host, address: Option<IpAddr>, interface: Option<&str>) -> Place {
+impl Location {
+    pub fn find(host: &Host, address: Option<IpAddr>, interface: Option<&str>) -> Location {
         let link = match interface {
             Some(name) if address.is_none_or(is_link_local) => host.link_named(name),
             _ => address.and_then(|address| shared_link(host, address, interface)),
         };
-        Place { address, link: link.map(|link| link.index), up: link.is_some_and(|link| link.up) }
+        Location { address, link: link.map(|link| link.index), up: link.is_some_and(|link| link.up) }
     }
 
     pub fn socket_address(&self, port: u16) -> Option<SocketAddr> {

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use peregrine_common::api::controlplane::State;
 
+use crate::wire::negotiation::Open;
 use crate::wire::notification::Notification;
-use crate::wire::open::Open;
 
 /// Which of a neighbour's two connections.
 pub(crate) type Slot = usize;
@@ -15,7 +15,7 @@ pub(crate) type Slot = usize;
 pub(crate) struct Timing {
     pub passive: bool,
     pub connect_retry: Duration,
-    /// `None` for the default of RFC 9687, and zero for no timer.
+    /// The send hold time: `None` for the default of RFC 9687, and zero for no timer.
     pub send_hold: Option<Duration>,
 }
 
@@ -24,7 +24,7 @@ pub(crate) enum Event {
     Start,
     /// Ends every connection, and stays Idle for `pause`, or until the next start.
     Stop {
-        ending: Ending,
+        close: CloseReason,
         pause: Option<Duration>,
     },
     /// The way to the neighbour has just opened, so there is no point in waiting to dial.
@@ -43,7 +43,7 @@ pub(crate) enum Event {
     /// One or more UPDATE or ROUTE-REFRESH messages.
     Update(Slot),
     Notification(Slot, Notification),
-    /// A message that is answered with this.
+    /// A malformed message arrived, which this NOTIFICATION answers.
     Malformed(Slot, Notification),
 }
 
@@ -58,15 +58,15 @@ pub(crate) enum Timer {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
-    /// In place of any dial in progress.
+    /// Start a TCP connection, abandoning any attempt in progress.
     Dial,
     CancelDial,
-    /// The connection just reported takes this slot and is sent this. Without this action it is refused.
+    /// Put the connection just reported in this slot, and send it this OPEN. Without this action it is refused.
     Adopt(Slot, Open),
     SendKeepalive(Slot),
-    /// With our OPEN and the neighbour's.
+    /// The session is established, with our OPEN and the neighbour's.
     Establish(Slot, Box<(Open, Open)>),
-    Close(Slot, Ending),
+    Close(Slot, CloseReason),
     Log {
         from: State,
         to: State,
@@ -76,27 +76,30 @@ pub(crate) enum Action {
 
 /// How a connection ends.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Ending {
+pub(crate) struct CloseReason {
     pub cause: String,
+    /// The NOTIFICATION to send first.
     pub send: Option<Notification>,
     /// The routes may be kept as stale. The machine clears it where the OPENs do not allow that.
     pub graceful: bool,
-    /// The neighbour ended it, and without a word.
+    /// The neighbour closed the connection without a NOTIFICATION.
     pub lost: bool,
 }
 
-impl Ending {
-    /// With no NOTIFICATION.
-    pub fn silent(cause: impl Into<String>, graceful: bool) -> Ending {
-        Ending { cause: cause.into(), send: None, graceful, lost: false }
+impl CloseReason {
+    /// A close for which we send no NOTIFICATION.
+    pub fn silent(cause: impl Into<String>, graceful: bool) -> CloseReason {
+        CloseReason { cause: cause.into(), send: None, graceful, lost: false }
     }
 
-    pub fn lost(cause: impl Into<String>) -> Ending {
-        Ending { lost: true, ..Ending::silent(cause, true) }
+    /// A close by the neighbour, with no NOTIFICATION.
+    pub fn lost(cause: impl Into<String>) -> CloseReason {
+        CloseReason { lost: true, ..CloseReason::silent(cause, true) }
     }
 
-    pub fn with(notification: impl Into<Notification>, graceful: bool) -> Ending {
+    /// A close for which we send `notification`.
+    pub fn with(notification: impl Into<Notification>, graceful: bool) -> CloseReason {
         let notification = notification.into();
-        Ending { cause: format!("sent {notification}"), send: Some(notification), graceful, lost: false }
+        CloseReason { cause: format!("sent {notification}"), send: Some(notification), graceful, lost: false }
     }
 }

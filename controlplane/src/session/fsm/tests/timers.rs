@@ -8,7 +8,7 @@ fn run_out(rig: &mut Rig, mut each_time: impl FnMut(&mut Rig)) -> (Timer, u64) {
     loop {
         each_time(rig);
         let (timer, _) = rig.wait();
-        if rig.machine.state() == State::Idle {
+        if rig.fsm.state() == State::Idle {
             return (timer, (rig.now - start).as_secs());
         }
     }
@@ -31,7 +31,7 @@ fn silence_ends_a_connection_in_every_state_after_the_lower_hold_time() {
 #[test]
 fn a_hold_time_of_zero_stops_keepalives_and_the_hold_timer() {
     let rig = Rig::reach(State::Established, "", "hold-seconds = 0");
-    assert_eq!(rig.machine.next_timer().map(|(_, timer)| timer), Some(Timer::SendHold(0)));
+    assert_eq!(rig.fsm.next_timer().map(|(_, timer)| timer), Some(Timer::SendHold(0)));
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn updates_alone_keep_a_session_up_and_keepalives_go_with_jitter() {
     let (mut rig, mut gaps) = (Rig::reach(State::Established, "", ""), Vec::new());
     for _ in 0..100 {
         rig.handle(Event::Update(0));
-        rig.machine.taken(0, rig.now);
+        rig.fsm.restart_send_hold_timer(0, rig.now);
         let (timer, gap) = rig.wait();
         assert_eq!(timer, Timer::Keepalive(0));
         gaps.push(gap.as_millis());
@@ -54,7 +54,7 @@ fn a_neighbor_that_talks_but_does_not_read_is_dropped_by_the_send_hold_timer() {
         let settings = format!("hold-seconds = {hold}");
         let mut rig = Rig::reach(State::Established, &settings, &settings);
         assert_eq!(run_out(&mut rig, |rig| rig.handle(Event::Keepalive(0))), (Timer::SendHold(0), seconds));
-        assert_eq!(rig.ending(), Some((Some(reason::HARD_RESET), false)));
+        assert_eq!(rig.last_close(), Some((Some(reason::HARD_RESET), false)));
     }
 }
 
@@ -83,7 +83,7 @@ fn repeated_errors_keep_a_neighbor_idle_for_longer_until_a_session_holds() {
         rig.now += Duration::from_secs(seconds);
         rig.handle(Event::Malformed(0, reason::INVALID_NETWORK.into()));
         rig.handle(rig.connected(false));
-        assert_eq!(rig.machine.state(), State::Idle);
+        assert_eq!(rig.fsm.state(), State::Idle);
         rig.wait().1
     };
     for wanted in [500, 1000, 2000, 4000, 8000, 16_000, 32_000, 60_000, 60_000] {
@@ -97,5 +97,5 @@ fn a_neighbor_that_hung_up_may_come_back_in_the_same_instant() {
     let mut rig = Rig::reach(State::Established, "", "");
     rig.handle(Event::Lost(0, "reset".into()));
     rig.handle(rig.connected(false));
-    assert_eq!(rig.machine.state(), State::OpenSent);
+    assert_eq!(rig.fsm.state(), State::OpenSent);
 }

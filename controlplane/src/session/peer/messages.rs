@@ -8,11 +8,11 @@ use bytes::Bytes;
 use super::{Busy, Peer, Stopped};
 use crate::link::{self, Close};
 use crate::session::connection::{Connection, Ready};
-use crate::session::machine::{Ending, Event, Slot};
+use crate::session::fsm::{CloseReason, Event, Slot};
 use crate::wire::frame::{self, Frame, Kind};
+use crate::wire::negotiation::Open;
 use crate::wire::nlri;
 use crate::wire::notification::{Notification, reason};
-use crate::wire::open::Open;
 
 impl Peer {
     pub(super) fn serve(&mut self, slot: Slot, ready: Ready) -> Busy {
@@ -51,16 +51,16 @@ impl Peer {
         match why {
             Close::PrefixLimit { family, limit } => {
                 let data = [&nlri::family_code(family)[..], &limit.to_be_bytes()].concat();
-                let ending = Ending::with(Notification::new(reason::PREFIX_LIMIT, &data), false);
+                let close = CloseReason::with(Notification::new(reason::PREFIX_LIMIT, &data), false);
                 let cause =
                     format!("sent {}: more than {limit} for {family}", Notification::from(reason::PREFIX_LIMIT));
                 let pause = self.settings.neighbor.max_prefixes_restart_seconds;
                 self.stopped = Some(Stopped::ByPrefixLimit);
-                self.stop(Ending { cause, ..ending }, pause.map(|seconds| Duration::from_secs(seconds.into())));
+                self.stop(CloseReason { cause, ..close }, pause.map(|seconds| Duration::from_secs(seconds.into())));
                 self.publish();
             }
             Close::OutOfResources => {
-                self.stop(Ending::with(reason::OUT_OF_RESOURCES, false), Some(self.machine.timing.connect_retry));
+                self.stop(CloseReason::with(reason::OUT_OF_RESOURCES, false), Some(self.fsm.timing.connect_retry));
             }
         }
     }
@@ -100,7 +100,7 @@ impl Peer {
         Ok(if input.is_full() { Busy::Yes } else { Busy::No })
     }
 
-    /// Any message but an established session's UPDATE.
+    /// Hands the state machine a message other than an established session's UPDATE or ROUTE-REFRESH.
     fn message(&mut self, slot: Slot, frame: Frame<'_>) {
         if matches!(frame.kind, Kind::Open | Kind::Notification) {
             self.last_message[slot] = Bytes::copy_from_slice(frame.bytes);

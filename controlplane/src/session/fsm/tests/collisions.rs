@@ -41,10 +41,10 @@ impl Network {
                     (from, Segment::Open(open))
                 }
                 Action::SendKeepalive(slot) => (wire_in(slot), Segment::Keepalive),
-                Action::Close(slot, ending) => {
+                Action::Close(slot, close) => {
                     let wire = wire_in(slot);
                     self.wires[wire].slots[end] = None;
-                    (wire, Segment::Close(ending.send))
+                    (wire, Segment::Close(close.send))
                 }
                 Action::Establish(..) | Action::Log { .. } => continue,
             };
@@ -88,10 +88,10 @@ fn ends_that_dial_at_once_agree_on_one_session_whatever_the_order_of_arrival() {
         (0..2).for_each(|end| network.handle(end, Event::Start, 0));
         loop {
             while network.deliver(&mut random) {}
-            if network.ends.iter().all(|end| end.machine.state() == State::Established) {
+            if network.ends.iter().all(|end| end.fsm.state() == State::Established) {
                 break;
             }
-            let timers = [0, 1].map(|end| (network.ends[end].machine.next_timer().unwrap(), end));
+            let timers = [0, 1].map(|end| (network.ends[end].fsm.next_timer().unwrap(), end));
             let ((at, timer), end) = timers.into_iter().min_by_key(|&((at, _), _)| at).unwrap();
             assert!(at < start + Duration::from_secs(1), "seed {seed}");
             network.ends.iter_mut().for_each(|end| end.now = at);
@@ -99,7 +99,7 @@ fn ends_that_dial_at_once_agree_on_one_session_whatever_the_order_of_arrival() {
         }
         let open: Vec<_> = network.wires.iter().filter(|wire| wire.slots != [None; 2]).collect();
         let [Wire { slots: [Some(slot), Some(_)], .. }] = open[..] else { panic!("seed {seed}") };
-        dialled_by[usize::from(!network.ends[0].machine.connections[*slot].as_ref().unwrap().dialled)] += 1;
+        dialled_by[usize::from(!network.ends[0].fsm.connections[*slot].as_ref().unwrap().dialled)] += 1;
     }
     assert!(dialled_by[0] > 0 && dialled_by[1] > dialled_by[0], "{dialled_by:?}");
 }
@@ -108,7 +108,7 @@ fn ends_that_dial_at_once_agree_on_one_session_whatever_the_order_of_arrival() {
 fn loser(mut rig: Rig, theirs: Open) -> (Slot, Option<(Option<Reason>, bool)>) {
     rig.handle(rig.connected(false));
     rig.handle(Event::Open(1, theirs));
-    (rig.machine.connections.iter().position(Option::is_none).unwrap(), rig.ending())
+    (rig.fsm.connections.iter().position(Option::is_none).unwrap(), rig.last_close())
 }
 
 const CEASE: Option<(Option<Reason>, bool)> = Some((Some(reason::COLLISION), false));

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::packet::{Packet, State};
 
 /// The shortest interval while the session is not up (section 6.8.3).
-const SLOW: Duration = Duration::from_secs(1);
+const SLOW_INTERVAL: Duration = Duration::from_secs(1);
 
 const DETECTION_TIME_EXPIRED: u8 = 1;
 const NEIGHBOR_SIGNALED_DOWN: u8 = 3;
@@ -28,11 +28,11 @@ impl Timers {
 pub(crate) struct Failure {
     /// The neighbour said Down, and did not fall silent.
     pub signaled: bool,
-    /// It had set the C bit, so a restart of its control plane cannot be the cause.
+    /// The neighbour had set the C bit, so a restart of its control plane cannot be the cause.
     pub independent: bool,
 }
 
-/// Our two intervals.
+/// Our DesiredMinTxInterval and RequiredMinRxInterval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Intervals {
     transmit: Duration,
@@ -40,57 +40,57 @@ struct Intervals {
 }
 
 #[derive(Debug)]
-pub(super) struct Machine {
+pub(super) struct Fsm {
     pub state: State,
     diagnostic: u8,
     discriminator: u32,
     pub timers: Timers,
-    /// What our packets say.
+    /// The intervals that our packets carry.
     offered: Intervals,
-    /// What they said before, while a poll sequence waits for the neighbour to confirm the change.
+    /// The previous intervals, while a poll sequence waits for the neighbour to confirm the new ones.
     polling_from: Option<Intervals>,
     /// The neighbour's last packet and its time, until the detection time has passed.
-    heard: Option<(Packet, Instant)>,
+    last_received: Option<(Packet, Instant)>,
     sent_at: Instant,
     /// The share of the interval that we wait this time.
     jitter: f64,
     /// A packet is to go at once, as the state has changed.
-    urgent: bool,
-    owes_final: bool,
+    send_now: bool,
+    final_pending: bool,
     /// How the path has failed since this was last taken.
     pub failure: Option<Failure>,
     random: fastrand::Rng,
 }
 
-impl Machine {
-    pub fn new(discriminator: u32, timers: Timers, now: Instant) -> Machine {
-        Machine {
+impl Fsm {
+    pub fn new(discriminator: u32, timers: Timers, now: Instant) -> Fsm {
+        Fsm {
             state: State::Down,
             diagnostic: 0,
             discriminator,
             timers,
-            offered: Intervals { transmit: timers.interval.max(SLOW), receive: timers.interval },
+            offered: Intervals { transmit: timers.interval.max(SLOW_INTERVAL), receive: timers.interval },
             polling_from: None,
-            heard: None,
+            last_received: None,
             sent_at: now,
             jitter: 1.0,
-            urgent: true,
-            owes_final: false,
+            send_now: true,
+            final_pending: false,
             failure: None,
             random: fastrand::Rng::with_seed(discriminator.into()),
         }
     }
 
-    /// We slow down only once the neighbour has confirmed that it expects it.
+    /// The time between our packets. It grows only once the neighbour has confirmed the change (section 6.8.3).
     pub fn transmit_interval(&self) -> Duration {
         let ours = self.offered.transmit.min(self.polling_from.unwrap_or(self.offered).transmit);
-        ours.max(self.heard.map_or(Duration::ZERO, |(packet, _)| packet.required_receive))
+        ours.max(self.last_received.map_or(Duration::ZERO, |(packet, _)| packet.required_receive))
     }
 
-    /// Likewise we expect packets sooner only once it has confirmed that (section 6.8.4).
+    /// The silence that ends the session. It shrinks only once the neighbour has confirmed the change (section 6.8.4).
     pub fn detection_time(&self) -> Option<Duration> {
         let ours = self.offered.receive.max(self.polling_from.unwrap_or(self.offered).receive);
-        self.heard.map(|(packet, _)| ours.max(packet.desired_transmit) * packet.multiplier.into())
+        self.last_received.map(|(packet, _)| ours.max(packet.desired_transmit) * packet.multiplier.into())
     }
 
     pub fn diagnostic(&self) -> &'static str {
@@ -102,32 +102,32 @@ impl Machine {
         }
     }
 
-    fn silent_at(&self) -> Option<Instant> {
-        Some(self.heard?.1 + self.detection_time()?)
+    fn detection_deadline(&self) -> Option<Instant> {
+        Some(self.last_received?.1 + self.detection_time()?)
     }
 
-    /// Section 6.8.7.
-    fn send_at(&self) -> Option<Instant> {
-        let unwanted = self.heard.is_some_and(|(packet, _)| {
+    /// When the next periodic packet is due, unless the neighbour wants none (section 6.8.7).
+    fn transmit_deadline(&self) -> Option<Instant> {
+        let unwanted = self.last_received.is_some_and(|(packet, _)| {
             let on_demand = packet.demand && packet.state == State::Up && self.state == State::Up;
             packet.required_receive.is_zero() || on_demand && self.polling_from.is_none()
         });
         (!unwanted).then(|| self.sent_at + self.transmit_interval().mul_f64(self.jitter))
     }
 
-    /// When [`Machine::poll`] next has something to do, after it has returned `None`.
+    /// When [`Fsm::poll`] next has something to do, after it has returned `None`.
     pub fn deadline(&self) -> Option<Instant> {
-        self.send_at().into_iter().chain(self.silent_at()).min()
+        self.transmit_deadline().into_iter().chain(self.detection_deadline()).min()
     }
 
     fn enter(&mut self, state: State, diagnostic: u8) {
-        (self.state, self.diagnostic, self.urgent) = (state, diagnostic, true);
+        (self.state, self.diagnostic, self.send_now) = (state, diagnostic, true);
     }
 
-    /// Section 6.8.6.
+    /// Takes in one of the neighbour's packets (section 6.8.6).
     pub fn receive(&mut self, packet: Packet, now: Instant) {
-        self.heard = Some((packet, now));
-        self.owes_final |= packet.poll;
+        self.last_received = Some((packet, now));
+        self.final_pending |= packet.poll;
         if packet.is_final {
             self.polling_from = None;
         }
@@ -150,8 +150,8 @@ impl Machine {
 
     /// Runs the timers, and returns the next packet that is due.
     pub fn poll(&mut self, now: Instant) -> Option<Packet> {
-        if self.silent_at().is_some_and(|at| at <= now) {
-            let independent = self.heard.take().is_some_and(|(packet, _)| packet.independent);
+        if self.detection_deadline().is_some_and(|at| at <= now) {
+            let independent = self.last_received.take().is_some_and(|(packet, _)| packet.independent);
             if self.state == State::Up {
                 self.failure = Some(Failure { signaled: false, independent });
             }
@@ -161,15 +161,16 @@ impl Machine {
         }
         let interval = self.timers.interval;
         if self.state != State::Up {
-            (self.offered, self.polling_from) = (Intervals { transmit: interval.max(SLOW), receive: interval }, None);
-        } else if self.polling_from.is_none() && !self.owes_final {
+            (self.offered, self.polling_from) =
+                (Intervals { transmit: interval.max(SLOW_INTERVAL), receive: interval }, None);
+        } else if self.polling_from.is_none() && !self.final_pending {
             let wanted = Intervals { transmit: interval, receive: interval };
             self.polling_from = Some(std::mem::replace(&mut self.offered, wanted)).filter(|&before| before != wanted);
         }
 
-        let is_final = std::mem::take(&mut self.owes_final);
+        let is_final = std::mem::take(&mut self.final_pending);
         if !is_final {
-            if !std::mem::take(&mut self.urgent) && self.send_at().is_none_or(|at| at > now) {
+            if !std::mem::take(&mut self.send_now) && self.transmit_deadline().is_none_or(|at| at > now) {
                 return None;
             }
             let spread = if self.timers.multiplier == 1 { 0.15 } else { 0.25 };
@@ -183,8 +184,8 @@ impl Machine {
             independent: false,
             demand: false,
             multiplier: self.timers.multiplier,
-            sender: self.discriminator,
-            receiver: self.heard.map_or(0, |(packet, _)| packet.sender),
+            my_discriminator: self.discriminator,
+            your_discriminator: self.last_received.map_or(0, |(packet, _)| packet.my_discriminator),
             desired_transmit: self.offered.transmit,
             required_receive: self.offered.receive,
         })
@@ -197,7 +198,7 @@ mod tests {
 
     /// Two sessions joined in virtual time.
     struct Pair {
-        ends: [Machine; 2],
+        ends: [Fsm; 2],
         now: Instant,
         /// Whether each end's packets arrive.
         heard: [bool; 2],
@@ -207,7 +208,7 @@ mod tests {
     impl Pair {
         fn up(first: Timers, second: Timers) -> Pair {
             let now = Instant::now();
-            let ends = [Machine::new(1, first, now), Machine::new(2, second, now)];
+            let ends = [Fsm::new(1, first, now), Fsm::new(2, second, now)];
             let mut pair = Pair { ends, now, heard: [true; 2], sent: [0; 2] };
             pair.run(2000);
             assert_eq!(pair.states(), [State::Up; 2]);
@@ -255,7 +256,7 @@ mod tests {
         assert_eq!(pair.failures(), [false; 2]);
         pair.run(52);
         assert_eq!(pair.failures(), [true; 2]);
-        assert_eq!(pair.ends[1].transmit_interval(), SLOW);
+        assert_eq!(pair.ends[1].transmit_interval(), SLOW_INTERVAL);
         pair.heard[0] = true;
         pair.run(3000);
         assert_eq!(pair.states(), [State::Up; 2]);

@@ -33,16 +33,16 @@ const PLAIN: &str = "graceful-restart = false";
 fn event(number: u8, rig: &mut Rig) -> Event {
     match number {
         1 => Event::Start,
-        2 => Event::Stop { ending: Ending::with(reason::ADMINISTRATIVE_SHUTDOWN, false), pause: None },
+        2 => Event::Stop { close: CloseReason::with(reason::ADMINISTRATIVE_SHUTDOWN, false), pause: None },
         9 => Event::Expired(Timer::ConnectRetry),
         10 => Event::Expired(Timer::Hold(0)),
         11 => Event::Expired(Timer::Keepalive(0)),
         16 | 17 => {
             // Any connection that is there already was made from the other side.
-            rig.machine.connections.iter_mut().flatten().for_each(|first| first.dialled = number == 17);
+            rig.fsm.connections.iter_mut().flatten().for_each(|first| first.dialled = number == 17);
             rig.connected(number == 16)
         }
-        18 if rig.machine.state() < State::OpenSent => Event::DialFailed("refused".into()),
+        18 if rig.fsm.state() < State::OpenSent => Event::DialFailed("refused".into()),
         18 => Event::Lost(0, "reset".into()),
         19 => Event::Open(0, their_open(PLAIN)),
         21 => Event::Malformed(0, reason::NOT_SYNCHRONIZED.into()),
@@ -67,26 +67,26 @@ fn every_state_meets_every_mandatory_event_as_the_rfc_says() {
             let event = event(number, &mut rig);
             rig.handle(event);
 
-            let after = rig.machine.state();
+            let after = rig.fsm.state();
             let (mut found, mut logged) = (format!("{after:?}"), None);
             for action in &rig.actions {
                 match action {
                     Action::Dial => found += " dial",
                     Action::Adopt(..) => found += " open",
                     Action::SendKeepalive(_) => found += " keepalive",
-                    Action::Close(_, Ending { send: Some(Notification { reason, .. }), .. }) => {
+                    Action::Close(_, CloseReason { send: Some(Notification { reason, .. }), .. }) => {
                         found += &format!(" {}/{}", reason.0, reason.1);
                     }
                     Action::Log { from, to, cause } => logged = Some((*from, *to, cause.is_empty())),
                     _ => {}
                 }
             }
-            let place = format!("event {number} in {before:?}");
-            assert_eq!(found, wanted, "{place}");
-            assert_eq!(logged, (before != after).then_some((before, after, false)), "{place}");
-            assert_eq!(rig.ending().is_some(), before >= State::OpenSent && after < State::OpenSent, "{place}");
+            let location = format!("event {number} in {before:?}");
+            assert_eq!(found, wanted, "{location}");
+            assert_eq!(logged, (before != after).then_some((before, after, false)), "{location}");
+            assert_eq!(rig.last_close().is_some(), before >= State::OpenSent && after < State::OpenSent, "{location}");
             let cancelled = rig.actions.contains(&Action::CancelDial);
-            assert_eq!(cancelled, before == State::Connect && after == State::Idle && number != 18, "{place}");
+            assert_eq!(cancelled, before == State::Connect && after == State::Idle && number != 18, "{location}");
             cells += 1;
         }
     }
@@ -98,7 +98,7 @@ fn an_open_that_does_not_match_the_configuration_is_refused_with_its_own_subcode
     let refusal = |ours: &str, theirs: Open| {
         let mut rig = Rig::reach(State::OpenSent, ours, "");
         rig.handle(Event::Open(0, theirs));
-        rig.ending().and_then(|(sent, _)| sent)
+        rig.last_close().and_then(|(sent, _)| sent)
     };
     let ordinary = || their_open("");
     assert_eq!(refusal("", Open { asn: peregrine_common::Asn(3), ..ordinary() }), Some(reason::BAD_PEER_AS));
@@ -118,7 +118,7 @@ fn an_open_that_does_not_match_the_configuration_is_refused_with_its_own_subcode
 /// RFC 4724 section 4.2 and RFC 8538 section 4.
 #[test]
 fn routes_outlive_a_session_only_where_both_opens_allow_it() {
-    let stop = || Event::Stop { ending: Ending::with(reason::ADMINISTRATIVE_SHUTDOWN, false), pause: None };
+    let stop = || Event::Stop { close: CloseReason::with(reason::ADMINISTRATIVE_SHUTDOWN, false), pause: None };
     let received = |notification: Notification| Event::Notification(0, notification);
     let (hold, shutdown, hard) = (reason::HOLD_TIMER_EXPIRED, reason::ADMINISTRATIVE_SHUTDOWN, reason::HARD_RESET);
     // Without graceful restart, with it, and with the N bit too.
@@ -132,13 +132,13 @@ fn routes_outlive_a_session_only_where_both_opens_allow_it() {
         for (n_bit, wanted) in [None, Some(false), Some(true)].into_iter().zip(wanted) {
             let mut theirs = their_open("");
             let restart = theirs.capabilities.restart.zip(n_bit);
-            theirs.capabilities.restart =
-                restart.map(|(restart, notification)| crate::wire::open::GracefulRestart { notification, ..restart });
+            theirs.capabilities.restart = restart
+                .map(|(restart, notification)| crate::wire::capabilities::GracefulRestart { notification, ..restart });
             let mut rig = Rig::reach(State::OpenSent, "", "");
             [Event::Open(0, theirs), Event::Keepalive(0), event.clone()]
                 .into_iter()
                 .for_each(|event| rig.handle(event));
-            assert_eq!(rig.ending(), Some(wanted), "{event:?} with N bit {n_bit:?}");
+            assert_eq!(rig.last_close(), Some(wanted), "{event:?} with N bit {n_bit:?}");
         }
     }
 }
