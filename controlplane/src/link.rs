@@ -35,7 +35,8 @@ pub enum Event {
     /// The outbox has room again.
     Writable,
     Down(SessionId, Down),
-    /// BFD has found that the named neighbour, whose session is down, has stopped forwarding too.
+    /// The routes kept for the named neighbour's restart must go: BFD has found that it has stopped forwarding too, or
+    /// the operator has reset it.
     Failed(String),
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use peregrine_bench::lab::wait_eq;
-use peregrine_common::api::controlplane::{State, View};
+use peregrine_common::api::controlplane::{Route, State, View};
 
 use crate::exchange::{Exchange, bgpdump, config, neighbor, routes};
 
@@ -37,4 +37,40 @@ fn a_list_and_the_routers_own_dump_are_replayed_with_usable_next_hops() -> Resul
     wait_eq("the neighbor's state", State::Active, || Ok(router.neighbors()?[0].state))?;
     let _replay = network.replay(1, 1, &[&copy])?;
     wait_eq("the routes", expected, table)
+}
+
+#[test]
+fn a_table_dump_by_bird_is_read_as_bgpdump_reads_it() -> Result<()> {
+    let network = Exchange::new(1)?;
+    let bird = network.outside.bird(
+        "router id 10.0.1.1;
+        protocol static {
+            ipv4;
+            route 20.0.0.0/8 blackhole { bgp_origin = ORIGIN_IGP; bgp_path.prepend(7); bgp_community.add((7, 1)); };
+            route 21.0.0.0/8 blackhole;
+        }",
+    )?;
+    let dump = network.outside.dir().join("bird.mrt");
+    wait_eq("BIRD's routes", 2, || bird.count("table master4"))?;
+    bird.ctl(&format!("mrt dump table master4 to \"{}\"", dump.display()))?;
+    wait_eq("the routes in the dump", 2, || Ok(bgpdump(&dump)?.lines().count()))?;
+
+    let router = network.router.peregrine(&config(&[&neighbor(1, 1, "import = 'all'")]))?;
+    let _replay = network.replay(1, 1, &[&dump])?;
+    wait_eq("the routes", ["20.0.0.0/8 1 7 [\"7:1\"]", "21.0.0.0/8 1 []"], || {
+        let line = |route: Route| {
+            let attributes = &route.paths[0].attributes;
+            format!("{} {} {:?}", route.prefix, attributes.as_path, attributes.communities)
+        };
+        Ok(routes(&router, View::Accepted)?.into_iter().map(line).collect::<Vec<_>>())
+    })?;
+
+    let list_peers =
+        |file| network.outside.command(network.outside.program()).args(["replay", "--list-peers"]).arg(file).output();
+    assert!(list_peers(&dump)?.status.success());
+    let index = std::fs::read(&dump)?;
+    let index = network.outside.write("index.mrt", &index[..12 + usize::from(index[11])])?;
+    let empty = list_peers(&index)?;
+    assert!(!empty.status.success() && String::from_utf8(empty.stderr)?.contains("no peer has any routes"));
+    Ok(())
 }

@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use peregrine_common::configuration::PeerKind;
 use peregrine_common::{Asn, Family, PerFamily, Prefix};
 use peregrine_controlplane::link::Format;
-use peregrine_controlplane::wire::attrs::{Attribute, code};
+use peregrine_controlplane::wire::attrs::{Attribute, Origin, code, flag, flags_of};
 use peregrine_controlplane::wire::batch::{Item, Nlri, UpdateBatch};
 use peregrine_controlplane::wire::decode::{Decoder, Treatment};
 use peregrine_controlplane::wire::frame::{Kind, frames};
@@ -84,6 +84,16 @@ fn decoder(four_octet_asn: bool, add_path: bool) -> Decoder {
     let add_path = PerFamily::from_fn(|_| add_path);
     let format = Format { four_octet_asn, add_path, extended_next_hop: true, ..Format::default() };
     Decoder::new(format, PerFamily::from_fn(|_| true), PeerKind::Internal)
+}
+
+/// An attribute of a table entry with the flags that an UPDATE would give it. A table holds what its router made of the
+/// attributes, and BIRD writes flags of 0 for those that it has set or read.
+fn with_wire_flags(attribute: Attribute<'_>) -> Attribute<'_> {
+    let flags = match flags_of(attribute.code) {
+        Some(category) => category | attribute.flags & flag::PARTIAL,
+        None => attribute.flags | flag::OPTIONAL,
+    };
+    Attribute { flags, ..attribute }
 }
 
 type Visit<'a> = &'a mut dyn FnMut(Peer, &UpdateBatch) -> Result<()>;
@@ -230,12 +240,16 @@ impl Mrt {
         body.clear();
         body.extend([0; 4]);
         Attribute::new(code::NEXT_HOP, &[0; 4]).write(&mut body);
+        let mut missing = [(code::ORIGIN, &[Origin::Incomplete as u8][..]), (code::AS_PATH, &[])].map(Some);
         while let Some((attribute, rest)) = Attribute::split(attributes) {
+            missing = missing.map(|default| default.filter(|&(code, _)| code != attribute.code));
             if !matches!(attribute.code, code::NEXT_HOP | code::MP_REACH | code::MP_UNREACH) {
-                attribute.write(&mut body);
+                with_wire_flags(attribute).write(&mut body);
             }
             attributes = rest;
         }
+        // A router's dump also has its static and connected routes, which it may write with no attributes.
+        missing.into_iter().flatten().for_each(|(code, value)| Attribute::new(code, value).write(&mut body));
         body.extend(attributes);
         let length = u16::try_from(body.len() - 4).unwrap_or(0);
         body[2..4].copy_from_slice(&length.to_be_bytes());
@@ -294,6 +308,17 @@ mod tests {
         let expected =
             ["192.0.2.1 7 11.0.0.0/8 #0 7", "192.0.2.2 8 2000::/8 #5 70000", "192.0.2.3 9 12.0.0.0/8 #0 70000"];
         assert_eq!(routes(file()).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_table_entry_is_read_whatever_its_flags_and_without_attributes() {
+        let index = record(TABLE_DUMP_V2, 1, &[&[0; 6], &[0, 1, 2], &[0; 4], &[192, 0, 2, 2, 0, 0, 0, 8]]);
+        let no_flags = [0, 1, 1, 0, 0, 2, 6, 2, 1, 0, 0, 0, 7, 0, 5, 4, 0, 0, 0, 100, 0, 200, 1, 0];
+        for (attributes, path) in [(&no_flags[..], "7"), (&[], "")] {
+            let length = [0, attributes.len() as u8];
+            let entry = record(TABLE_DUMP_V2, 2, &[&[0; 4], &[8, 11, 0, 1], &[0; 6], &length, attributes]);
+            assert_eq!(routes([&index[..], &entry].concat()).unwrap(), [format!("192.0.2.2 8 11.0.0.0/8 #0 {path}")]);
+        }
     }
 
     #[test]

@@ -168,6 +168,7 @@ fn print(totals: &Totals, json: bool) -> Result<()> {
 
 fn list_peers(args: &ReplayArgs) -> Result<()> {
     let mut peers = BTreeMap::<_, [usize; 2]>::new();
+    let (mut malformed, mut foreign) = (0, 0);
     for path in &args.files {
         let mut mrt = Mrt::open(path, &bar(path, path.metadata()?.len())?)?;
         mrt.for_each(|peer, batch| {
@@ -181,6 +182,12 @@ fn list_peers(args: &ReplayArgs) -> Result<()> {
             Ok(())
         })
         .with_context(|| format!("cannot read {}", path.display()))?;
+        (malformed, foreign) = (malformed + mrt.malformed, foreign + mrt.foreign);
+    }
+    let left_out = format!("{malformed} records are malformed, and {foreign} are of other than unicast BGP");
+    ensure!(!peers.is_empty(), "no peer has any routes: {left_out}");
+    if malformed + foreign > 0 {
+        progress(format!("Left out: {left_out}."));
     }
     let mut out = io::stdout().lock();
     if args.json {

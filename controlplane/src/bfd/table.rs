@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use peregrine_common::api::controlplane as api;
+use peregrine_common::problems::{self, Problem};
 use prometheus::{IntCounterVec, IntGaugeVec};
 
 use super::fsm::{Failure, Fsm, Timers};
@@ -17,6 +18,8 @@ use crate::session::status::metric;
 /// The most datagrams that are read from one socket before the timers have their turn.
 const BURST: usize = 4096;
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
+/// The kind of [`Problem`] for a session whose sockets cannot be opened.
+const NO_SOCKET: &str = "bfd-socket";
 
 struct Session {
     name: String,
@@ -108,6 +111,7 @@ impl Table {
         session.send_admin_down(Instant::now());
         self.by_path.remove(&(session.path.remote, session.path.multihop));
         session.due.map(|due| self.deadlines.remove(&(due, discriminator)));
+        problems::clear(NO_SOCKET, &session.subject());
         let _ = self.up.remove_label_values(&[&session.name]);
         let _ = self.failures.remove_label_values(&[&session.name]);
         if self.sessions.is_empty() {
@@ -180,7 +184,9 @@ impl Table {
 
 impl Session {
     fn open_sockets(&mut self, receivers: &mut BTreeMap<SocketAddr, Arc<Receiver>>, now: Instant) {
-        let Some((before, _)) = self.problem.take_if(|&mut (_, at)| at <= now) else { return };
+        if self.problem.take_if(|&mut (_, at)| at <= now).is_none() {
+            return;
+        }
         let address = self.path.receiver();
         let mut open = || -> Result<(), String> {
             if let std::collections::btree_map::Entry::Vacant(entry) = receivers.entry(address) {
@@ -191,12 +197,14 @@ impl Session {
             self.sender = Some(Sender::open(&self.path).map_err(|error| format!("cannot open a socket: {error}"))?);
             Ok(())
         };
-        if let Err(problem) = open() {
-            if problem != before {
-                tracing::error!("neighbor {}: BFD {problem}; retrying", self.name);
-            }
-            self.problem = Some((problem, now + REOPEN_INTERVAL));
-        }
+        let Err(cause) = open() else { return problems::clear(NO_SOCKET, &self.subject()) };
+        let problem = Problem::warning(NO_SOCKET, self.subject(), format!("BFD {cause}; retrying"));
+        problems::raise(problem.with_fix(format!("stop the program that `ss -lunp sport = {}` names", address.port())));
+        self.problem = Some((cause, now + REOPEN_INTERVAL));
+    }
+
+    fn subject(&self) -> String {
+        format!("neighbor {}", self.name)
     }
 
     fn flush(&mut self, now: Instant) {

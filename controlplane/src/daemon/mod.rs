@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use peregrine_common::api::controlplane::NeighborAction;
 use peregrine_common::configuration::Config;
 use peregrine_common::process::{self, Lock, Role, Signal, Signals};
 use peregrine_common::{control, host};
@@ -72,7 +71,7 @@ async fn serve(file: &Path) -> Result<()> {
     let registry = prometheus::Registry::new();
     let sessions = Sessions::spawn(config.clone(), host.clone(), startup, rib.inbox(), &registry);
     for name in stopped {
-        let _ = sessions.command(&name, &NeighborAction::Stop(None)).await;
+        sessions.keep_stopped(name).await;
     }
     let to_rib = rib.clone();
     let rpki = rpki::Clients::start(config.rpki.as_ref(), Arc::new(move |change| to_rib.rpki_changed(change)));

@@ -10,9 +10,9 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::{info, warn};
+use tracing::info;
 
-use super::bmp;
+use super::{Failure, bmp};
 use crate::rib::Handle;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -23,14 +23,12 @@ const MAX_RETRY: Duration = Duration::from_secs(32);
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) async fn serve(settings: configuration::Bmp, rib: Handle) {
-    let (mut retry, mut last_error) = (Duration::from_millis(500), String::new());
+    let failure = Failure { kind: "bmp-collector", subject: format!("BMP collector {}", settings.address) };
+    let mut retry = Duration::from_millis(500);
     loop {
         let began = Instant::now();
-        let Err(error) = connection(&settings, &rib, &mut last_error).await;
-        if error.to_string() != last_error {
-            warn!("BMP collector {}: {error}; trying again", settings.address);
-            last_error = error.to_string();
-        }
+        let Err(error) = connection(&settings, &rib, &failure).await;
+        failure.raise(format!("{error}; trying again"));
         retry = if began.elapsed() > MAX_RETRY { Duration::from_secs(1) } else { MAX_RETRY.min(retry * 2) };
         sleep(retry).await;
     }
@@ -62,11 +60,11 @@ impl Drop for Connection {
     }
 }
 
-async fn connection(settings: &configuration::Bmp, rib: &Handle, last_error: &mut String) -> io::Result<Infallible> {
+async fn connection(settings: &configuration::Bmp, rib: &Handle, failure: &Failure) -> io::Result<Infallible> {
     let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(settings.address)).await??;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
     info!("BMP collector {}: connected", settings.address);
-    last_error.clear();
+    failure.clear();
     let mut connection = Connection { stream, between_messages: true };
     let mut initiation = Vec::new();
     bmp::initiation(&mut initiation, nix::unistd::gethostname().unwrap_or_default().as_encoded_bytes());

@@ -7,23 +7,22 @@ use std::time::Duration;
 
 use peregrine_common::configuration;
 use tokio::task::spawn_blocking;
-use tracing::{debug, warn};
+use tracing::debug;
 
+use super::Failure;
 use crate::rib::Handle;
 
 pub(super) async fn run(settings: configuration::Mrt, rib: Handle) {
-    let mut last_error = None;
+    let failure = Failure { kind: "mrt-dump", subject: "[mrt]".into() };
     loop {
         tokio::time::sleep(Duration::from_secs(settings.interval_seconds.into())).await;
-        let error = dump(&settings.file, &rib).await.err().map(|error| error.to_string());
-        match &error {
-            None => debug!("dumped the table to {}", settings.file.display()),
-            Some(cause) if error != last_error => {
-                warn!("cannot dump the table to {}: {cause}", settings.file.display())
+        match dump(&settings.file, &rib).await {
+            Ok(()) => {
+                failure.clear();
+                debug!("dumped the table to {}", settings.file.display());
             }
-            Some(_) => {}
+            Err(cause) => failure.raise(format!("cannot dump the table to {}: {cause}", settings.file.display())),
         }
-        last_error = error;
     }
 }
 

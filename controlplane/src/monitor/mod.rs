@@ -9,6 +9,7 @@ mod dumper;
 pub mod mrt;
 
 use peregrine_common::configuration::{self, Config};
+use peregrine_common::problems::{self, Problem};
 
 use crate::rib::Handle;
 use crate::task::Task;
@@ -36,6 +37,28 @@ impl Monitors {
             };
             self.dumper = config.mrt.clone().map(start);
         }
+    }
+}
+
+/// The [`Problem`] of one task, which ends with the task.
+struct Failure {
+    kind: &'static str,
+    subject: String,
+}
+
+impl Failure {
+    fn raise(&self, message: String) {
+        problems::raise(Problem::warning(self.kind, &self.subject, message));
+    }
+
+    fn clear(&self) {
+        problems::clear(self.kind, &self.subject);
+    }
+}
+
+impl Drop for Failure {
+    fn drop(&mut self) {
+        self.clear();
     }
 }
 

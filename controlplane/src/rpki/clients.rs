@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use peregrine_common::api::controlplane::RpkiSource;
 use peregrine_common::configuration;
+use peregrine_common::problems::{self, Problem};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore};
 use tokio::task::spawn_blocking;
@@ -20,6 +21,9 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How many changes may wait for the RIB.
 const CREDIT: usize = 4;
+
+/// The kind of [`Problem`] for a source that has failed.
+const FAILED: &str = "rpki-source";
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -49,6 +53,7 @@ impl Source {
         if !state.connected {
             info!("RPKI source {} is up, with {} VRPs and {} ASPAs", self.name, data.vrps.len(), data.aspas.len());
         }
+        problems::clear(FAILED, &self.subject());
         let now = Instant::now();
         let expires = lifetime.map(|lifetime| now + lifetime);
         *state = State { data: Some(data), connected: true, serial, confirmed: Some(now), expires, last_error: None };
@@ -64,11 +69,17 @@ impl Source {
     /// Notes that the source has failed, and keeps its data. A cause is logged once, however often it repeats.
     pub fn failed(&self, cause: String) {
         let mut state = lock(&self.state);
-        if state.last_error.as_ref() != Some(&cause) {
-            let kept = if state.data.is_some() { "its data is kept until it expires" } else { "it has given no data" };
-            warn!("RPKI source {} failed: {cause}; {kept}", self.name);
+        let kept = if state.data.is_some() { "its data is kept until it expires" } else { "we have no data from it" };
+        let problem = Problem::warning(FAILED, self.subject(), format!("{cause}; {kept}"));
+        if state.last_error.as_ref().is_some_and(|earlier| *earlier != cause) {
+            warn!("{problem}");
         }
+        problems::raise(problem);
         (state.connected, state.last_error) = (false, Some(cause));
+    }
+
+    fn subject(&self) -> String {
+        format!("RPKI source {}", self.name)
     }
 
     /// The data, unless it has expired, and when it will.
@@ -137,6 +148,9 @@ impl Clients {
         for settings in config.into_iter().flat_map(each_source) {
             let kept = old.iter().position(|running| running.settings == settings).map(|at| old.swap_remove(at));
             sources.running.push(kept.unwrap_or_else(|| self.spawn(settings)));
+        }
+        for removed in old.iter().filter(|it| sources.running.iter().all(|kept| kept.source.name != it.source.name)) {
+            problems::clear(FAILED, &removed.source.subject());
         }
         if !old.is_empty() {
             let (retired, _) = sources.retired.get_or_insert_with(|| (Vec::new(), Instant::now() + HANDOVER_TIMEOUT));

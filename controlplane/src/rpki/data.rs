@@ -10,6 +10,8 @@ pub(super) const MAX_RECORDS: usize = 8_000_000;
 
 /// A [`Change`] ends at the first safe place after this many VRPs.
 const VRPS_IN_A_CHANGE: usize = 16_384;
+/// Each [`Change`] rewrites the RIB's table, so those of a very large set are made longer to keep them this few.
+const MAX_CHANGES: usize = 64;
 
 /// A validated ROA payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,10 +80,11 @@ impl Payloads {
         let mut changes = Vec::new();
         let mut change = Change::default();
         let mut outermost: Option<Prefix> = None;
+        let step = VRPS_IN_A_CHANGE.max(self.vrps.len().max(new.vrps.len()) / MAX_CHANGES);
         for (vrp, comes) in difference(&self.vrps, &new.vrps) {
             if !outermost.is_some_and(|outermost| outermost.covers(&vrp.prefix)) {
                 outermost = Some(vrp.prefix);
-                if change.vrps.len() >= VRPS_IN_A_CHANGE {
+                if change.vrps.len() >= step {
                     changes.push(std::mem::take(&mut change));
                 }
             }

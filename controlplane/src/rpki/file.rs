@@ -1,106 +1,50 @@
-//! The JSON file that rpki-client writes, read again whenever it changes.
+//! A validator's JSON file, read again whenever it changes.
 //!
-//! A file with one bad record is refused whole, since a missing VRP can make a good route invalid. What was read
-//! last stays in use, each record until its own `expires`.
+//! While the file cannot be used, what was read last stays in force, each record until its own `expires`.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufReader, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use peregrine_common::{Asn, Prefix};
-use serde::Deserialize;
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
-use super::Vrp;
 use super::clients::Source;
 use super::data::{MAX_RECORDS, Payloads};
+use super::json::{Records, expiry};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// rpki-client takes about 100 bytes for a VRP.
+/// The largest file. rpki-client takes about 100 bytes for a VRP.
 const MAX_BYTES: u64 = 128 * MAX_RECORDS as u64;
 
-#[derive(Deserialize)]
-struct Records {
-    roas: Vec<Roa>,
-    #[serde(default)]
-    aspas: Vec<Aspa>,
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "WrittenRoa")]
-struct Roa {
-    vrp: Vrp,
-    expires: u32,
-}
-
-#[derive(Deserialize)]
-struct WrittenRoa {
-    prefix: Prefix,
-    #[serde(rename = "maxLength")]
-    max_length: Option<u8>,
-    asn: Asn,
-    expires: Option<u64>,
-}
-
-impl TryFrom<WrittenRoa> for Roa {
-    type Error = String;
-
-    fn try_from(roa: WrittenRoa) -> Result<Roa, String> {
-        let vrp = Vrp::new(roa.prefix, roa.max_length.unwrap_or(roa.prefix.length()), roa.asn)?;
-        Ok(Roa { vrp, expires: seconds(roa.expires) })
-    }
-}
-
-#[derive(Deserialize)]
-struct Aspa {
-    #[serde(alias = "customer")]
-    customer_asid: Asn,
-    providers: Vec<Asn>,
-    expires: Option<u64>,
-}
-
-/// A Unix time, where the greatest means never.
-fn seconds(time: Option<u64>) -> u32 {
-    time.and_then(|time| time.try_into().ok()).unwrap_or(u32::MAX)
-}
-
 impl Records {
-    fn read(path: &Path) -> io::Result<Records> {
+    fn read_file(path: &Path) -> io::Result<Records> {
         let file = File::open(path)?;
         if file.metadata()?.len() > MAX_BYTES {
             return Err(io::Error::other(format!("the file is larger than {MAX_BYTES} bytes")));
         }
-        let mut reader = BufReader::with_capacity(1 << 16, file.take(MAX_BYTES));
-        if reader.fill_buf()?.starts_with("\u{feff}".as_bytes()) {
-            reader.consume(3);
-        }
-        let records: Records = serde_json::from_reader(reader)?;
-        if records.roas.len() > MAX_RECORDS {
-            return Err(io::Error::other(format!("the file has more than {MAX_RECORDS} VRPs")));
-        }
-        Ok(records)
+        Records::read(BufReader::new(file.take(MAX_BYTES)))
     }
 
     /// Drops what has expired by `now`, and returns how much that was.
     fn expire(&mut self, now: u32) -> usize {
         let before = self.roas.len() + self.aspas.len();
         self.roas.retain(|roa| roa.expires > now);
-        self.aspas.retain(|aspa| seconds(aspa.expires) > now);
+        self.aspas.retain(|aspa| aspa.expires > now);
         before - self.roas.len() - self.aspas.len()
     }
 
     fn next_expiry(&self) -> u32 {
-        let aspas = self.aspas.iter().map(|aspa| seconds(aspa.expires));
+        let aspas = self.aspas.iter().map(|aspa| aspa.expires);
         self.roas.iter().map(|roa| roa.expires).chain(aspas).min().unwrap_or(u32::MAX)
     }
 
     fn data(&self) -> Arc<Payloads> {
-        let aspas = self.aspas.iter().map(|aspa| (aspa.customer_asid, &aspa.providers[..]));
+        let aspas = self.aspas.iter().map(|aspa| (aspa.customer, &aspa.providers[..]));
         Arc::new(Payloads::new(self.roas.iter().map(|roa| roa.vrp).collect(), aspas))
     }
 }
@@ -118,7 +62,7 @@ struct FileWatcher {
 impl FileWatcher {
     fn poll(&mut self) {
         let now =
-            if self.ignore_expires { 0 } else { seconds(SystemTime::UNIX_EPOCH.elapsed().ok().map(|t| t.as_secs())) };
+            if self.ignore_expires { 0 } else { expiry(SystemTime::UNIX_EPOCH.elapsed().ok().map(|t| t.as_secs())) };
         let fresh = self.read_if_changed().unwrap_or_else(|error| {
             self.source.failed(error.to_string());
             false
@@ -146,14 +90,14 @@ impl FileWatcher {
         if self.seen.replace(stamp) == Some(stamp) {
             return Ok(false);
         }
-        self.records = Records::read(&self.path)?;
+        self.records = Records::read_file(&self.path)?;
         Ok(true)
     }
 }
 
 /// Follows the file for ever.
 pub(super) async fn follow(source: Arc<Source>, path: PathBuf, ignore_expires: bool) {
-    let records = Records { roas: Vec::new(), aspas: Vec::new() };
+    let records = Records::default();
     let mut watcher = FileWatcher { source, path, ignore_expires, seen: None, records, next_expiry: u32::MAX };
     loop {
         let poll = spawn_blocking(move || {

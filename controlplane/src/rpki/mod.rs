@@ -13,6 +13,8 @@ mod aspa;
 mod clients;
 mod data;
 mod file;
+mod json;
+mod json_text;
 mod pdu;
 mod rtr;
 mod tables;

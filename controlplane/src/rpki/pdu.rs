@@ -121,6 +121,11 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Option<(u8, Pdu, usize)>, ErrorRepo
     Ok(Some((version, pdu, length)))
 }
 
+/// Whether the PDU at the start of `bytes` is of the type Error Report.
+pub(super) fn is_error_report(bytes: &[u8]) -> bool {
+    bytes.get(1) == Some(&10)
+}
+
 fn vrp(family: Family, lengths: &[u8; 4], address: &[u8], asn: &[u8; 4]) -> Result<Pdu, ErrorReport> {
     let [flags, length, max_length, _] = *lengths;
     let mut octets = [0; 16];

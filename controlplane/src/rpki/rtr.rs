@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use peregrine_common::{Asn, configuration};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
@@ -24,6 +25,7 @@ use super::pdu::{self, ErrorReport, Pdu, Timers, code};
 const DEFAULT_TIMERS: Timers = Timers { refresh_seconds: 3600, expire_seconds: 7200 };
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(300);
+const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
 const MAX_RETRY: Duration = Duration::from_secs(8);
 
 #[derive(Debug, thiserror::Error)]
@@ -70,10 +72,15 @@ async fn connect_and_follow(source: &Source, settings: &configuration::Rpki, ver
         Ok(Ok(stream)) => stream,
         Ok(Err(error)) | Err(error) => return error.into(),
     };
+    // Between two queries, only this shows that the cache has vanished (RFC 8210 section 9).
+    let _ = SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME));
     let mut connection =
         Connection { stream, buffer: BytesMut::new(), version, version_agreed: false, notified: false };
     let Err(failure) = connection.follow(source, settings).await;
-    if let Failure::ErrorReport(report) = &failure {
+    // An Error Report is never answered with another, even if it is malformed (RFC 8210 section 5.11).
+    if let Failure::ErrorReport(report) = &failure
+        && !pdu::is_error_report(&connection.buffer)
+    {
         // The report is a courtesy, and the connection ends whether or not it can be sent.
         let _ = connection.stream.try_write(&pdu::error_report(connection.version, report));
     }
@@ -200,7 +207,8 @@ impl Connection {
             }
             Pdu::Error { code: code::NO_DATA, .. } => return Err(Failure::NoData),
             Pdu::Error { code, text } => return Err(Failure::Reported(code, text)),
-            Pdu::SerialNotify => self.notified = true,
+            // One that comes before the version is agreed must be ignored (RFC 8210 section 7).
+            Pdu::SerialNotify => self.notified |= self.version_agreed,
             // RFC 8210 section 7: a cache may answer in an older version, and must then keep to it.
             _ if version == self.version || (version < self.version && !self.version_agreed) => {
                 (self.version, self.version_agreed) = (version, true);

@@ -218,6 +218,19 @@ async fn a_broken_answer_changes_nothing_and_a_lost_caches_data_lasts_until_it_e
 }
 
 #[tokio::test]
+async fn a_malformed_pdu_is_answered_with_an_error_report_unless_it_is_one() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let _router = Router::start(&caches(&[&listener.local_addr().unwrap().to_string()]));
+    for (kind, answered) in [(4, true), (10, false)] {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        stream.write_all(&[2, kind, 0, 0, 0, 0, 0, 1]).await.unwrap();
+        let mut received = Vec::new();
+        stream.read_to_end(&mut received).await.unwrap();
+        assert_eq!(pdu::is_error_report(&received[8..]), answered, "{received:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_file_is_followed_and_a_bad_one_leaves_the_last_good_one_in_force() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("vrps.json");

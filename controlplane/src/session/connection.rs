@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
@@ -37,6 +37,7 @@ pub(super) struct Connection {
     stream: TcpStream,
     pub local: SocketAddr,
     pub remote: SocketAddr,
+    pub opened: Instant,
     partial: Vec<u8>,
     credit: Arc<Semaphore>,
     permit: Option<OwnedSemaphorePermit>,
@@ -80,6 +81,7 @@ impl Connection {
             local: stream.local_addr()?,
             remote: stream.peer_addr()?,
             stream,
+            opened: Instant::now(),
             partial: Vec::new(),
             credit: Arc::new(Semaphore::new(CREDIT)),
             permit: None,
@@ -136,6 +138,12 @@ impl Connection {
 
     pub fn has_unread(&self) -> bool {
         socket::has_unread(&self.stream)
+    }
+
+    /// How many of our bytes the neighbour's kernel has acknowledged, if further ones have been sent to it.
+    pub fn awaiting_acknowledgement(&self) -> Option<u64> {
+        let waiting = socket::unacknowledged(&self.stream);
+        (waiting > socket::unsent(&self.stream)).then(|| self.written.saturating_sub(waiting))
     }
 
     /// Queues a message of our own, and says whether it did. Behind waiting UPDATEs a KEEPALIVE would add nothing.

@@ -76,7 +76,7 @@ impl Established {
         });
         // The RIB comes first, so that whoever sees the session up can ask the RIB about it.
         inbox(Event::Up(session.clone()));
-        info.status.established.inc();
+        info.status.came_up(&session);
         info.status.edit(|shown: &mut api::Neighbor| {
             (shown.asn, shown.router_id) = (Some(theirs.asn), Some(theirs.id));
             (shown.local_address, shown.hold_seconds) = (Some(connection.local.ip()), Some(agreement.hold_seconds));

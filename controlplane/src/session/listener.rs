@@ -1,10 +1,12 @@
 //! The listening sockets, and the TCP MD5 keys that they must have before a neighbour's SYN arrives.
 
 use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
 
 use peregrine_common::configuration::{Router, Secret};
+use peregrine_common::problems::{self, Problem};
 use peregrine_common::{Family, Prefix};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -12,10 +14,25 @@ use super::socket;
 
 pub(super) type Keys = BTreeMap<Prefix, Secret>;
 
+/// The kind of [`Problem`] for an address that we cannot listen on.
+const CANNOT_LISTEN: &str = "bgp-listen";
+
+fn listen_problem(address: SocketAddr, error: &io::Error) -> Problem {
+    let port = address.port();
+    let problem =
+        |cause| Problem::error(CANNOT_LISTEN, "BGP", format!("cannot listen on {address}: {cause}; retrying"));
+    match error.kind() {
+        ErrorKind::AddrInUse => problem(format!("port {port} is taken by another program"))
+            .with_fix(format!("stop the program that `ss -ltnp sport = {port}` names, or change `listen` or `port`")),
+        ErrorKind::PermissionDenied => problem("it needs root or CAP_NET_BIND_SERVICE".into()),
+        _ => problem(error.to_string()),
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Listeners {
-    /// For each address, its socket or why there is none.
-    sockets: BTreeMap<SocketAddr, Result<TcpListener, String>>,
+    /// For each address, its socket once that is open.
+    sockets: BTreeMap<SocketAddr, Option<TcpListener>>,
     keys: Keys,
     /// `accept` has failed for want of descriptors or memory, and would only fail again at once.
     paused: bool,
@@ -27,29 +44,29 @@ impl Listeners {
         let addresses = if router.listen.is_empty() { &all[..] } else { &router.listen };
         self.sockets.retain(|address, _| address.port() == router.port && addresses.contains(&address.ip()));
         for &address in addresses {
-            self.sockets.entry(SocketAddr::new(address, router.port)).or_insert(Err(String::new()));
+            self.sockets.entry(SocketAddr::new(address, router.port)).or_default();
         }
         self.retry();
     }
 
-    /// Opens the sockets that are not open. Each new failure is logged once.
+    /// Opens the sockets that are not open, and reports those that still cannot be opened.
     pub fn retry(&mut self) {
         self.paused = false;
-        for (&address, socket) in &mut self.sockets {
-            let Err(before) = socket else { continue };
+        let mut failures = Vec::new();
+        for (&address, socket) in self.sockets.iter_mut().filter(|(_, socket)| socket.is_none()) {
             let keys = self.keys.iter().filter(|(prefix, _)| prefix.family() == Family::of(address.ip()));
-            let result = socket::listen(address, keys).map_err(|error| match error.kind() {
-                std::io::ErrorKind::AddrInUse => format!("port {} is taken by another program", address.port()),
-                std::io::ErrorKind::PermissionDenied => "it needs root or CAP_NET_BIND_SERVICE".into(),
-                _ => error.to_string(),
-            });
-            match &result {
-                Ok(_) => tracing::info!("listening on {address}"),
-                Err(error) if error != before => tracing::error!("cannot listen on {address}: {error}; retrying"),
-                Err(_) => {}
+            match socket::listen(address, keys) {
+                Ok(listener) => {
+                    tracing::info!("listening on {address}");
+                    *socket = Some(listener);
+                }
+                // A kernel without IPv6 has no IPv6 neighbours to listen for.
+                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() => {}
+                Err(error) => failures.push(listen_problem(address, &error)),
             }
-            *socket = result;
         }
+        // Other addresses most likely fail for the same reason, and are named once this one is mended.
+        problems::replace(CANNOT_LISTEN, failures.into_iter().take(1));
     }
 
     pub fn set_keys(&mut self, keys: Keys) {

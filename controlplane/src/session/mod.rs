@@ -6,6 +6,7 @@
 //! ```
 
 mod connection;
+mod diagnosis;
 mod discovery;
 mod established;
 mod fsm;
@@ -131,6 +132,12 @@ impl Sessions {
     pub async fn command(&self, neighbor: &str, action: &NeighborAction) -> Result<String, String> {
         let answer = self.ask(|reply| Request::Command(neighbor.into(), action.clone(), reply)).await;
         answer.unwrap_or_else(|| Err("the router is shutting down".into()))
+    }
+
+    /// Stops a neighbour that the operator had stopped before this process began. That of a `range` need not have
+    /// connected yet.
+    pub(crate) async fn keep_stopped(&self, name: String) {
+        self.ask(|done| Request::KeepStopped(name, done)).await;
     }
 
     /// Every neighbour, without its route counts.

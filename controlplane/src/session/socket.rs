@@ -139,6 +139,14 @@ pub(super) fn unacknowledged(stream: &TcpStream) -> u64 {
     bytes.try_into().unwrap_or(0)
 }
 
+/// Bytes written that the kernel has not sent even once, as when the neighbour's window is closed.
+pub(super) fn unsent(stream: &TcpStream) -> u64 {
+    let mut bytes: c_int = 0;
+    // SAFETY: for a socket this request writes one `int`.
+    unsafe { libc::ioctl(stream.as_raw_fd(), libc::SIOCOUTQNSD as _, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
+
 /// Whether received bytes are waiting. It asks the kernel, as the runtime's idea of readiness may be behind.
 pub(super) fn has_unread(stream: &TcpStream) -> bool {
     SockRef::from(stream).peek(&mut [std::mem::MaybeUninit::uninit()]).is_ok_and(|count| count > 0)

@@ -1,18 +1,26 @@
 //! What `show neighbors` and the metrics say of sessions. Sessions write it and readers copy it, so neither waits.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, Instant};
 
 use peregrine_common::api::controlplane::{Neighbor, State};
+use peregrine_common::text;
 use prometheus::core::{MetricVec, MetricVecBuilder};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
+use super::diagnosis::Diagnosis;
+use crate::link::Session;
 use crate::wire::decode::Treatment;
 
 const DIRECTIONS: [&str; 2] = ["received", "sent"];
+/// The most characters of a description that go into a label.
+const MAX_LABEL: usize = 256;
+/// How long a new session is watched for a stall. We send it a few KEEPALIVEs in that time.
+const SETTLING_TIME: Duration = Duration::from_secs(180);
 const TREATMENTS: [&str; 3] = ["ignore", "discard", "withdraw"];
 
 pub(super) struct Metrics {
+    info: IntGaugeVec,
     state: IntGaugeVec,
     stopped: IntGaugeVec,
     established: IntCounterVec,
@@ -40,7 +48,9 @@ impl Metrics {
     pub fn new(registry: &Registry) -> Metrics {
         let gauge = |name, help| metric(registry, IntGaugeVec::new, (name, help), &["neighbor"]);
         let counter = |name, help, labels| metric(registry, IntCounterVec::new, (name, help), labels);
+        let info = ("session_info", "Always 1. Its labels say who the neighbor is, for joining to other metrics.");
         Metrics {
+            info: metric(registry, IntGaugeVec::new, info, &["neighbor", "asn", "description"]),
             state: gauge("session_state", "1 Idle, 2 Connect, 3 Active, 4 OpenSent, 5 OpenConfirm, 6 Established."),
             stopped: gauge("session_stopped", "1 while the operator or a prefix limit holds the session down."),
             established: counter("session_established_total", "Times that the session came up.", &["neighbor"]),
@@ -59,7 +69,7 @@ impl Metrics {
 /// One neighbour's state and counters. Dropping it removes its metrics.
 pub(super) struct Status {
     pub name: String,
-    shown: Mutex<(Neighbor, Instant)>,
+    shared: Mutex<Shared>,
     metrics: Arc<Metrics>,
     state: IntGauge,
     stopped: IntGauge,
@@ -71,13 +81,32 @@ pub(super) struct Status {
     malformed: [IntCounter; 3],
 }
 
+/// The part of a [`Status`] that is not a counter.
+struct Shared {
+    shown: Neighbor,
+    /// When the neighbour entered its state.
+    since: Instant,
+    /// Why the session does not come up.
+    diagnosis: Option<Diagnosis>,
+    /// The last session, which the RIB holds for as long as it has any of the neighbour's routes.
+    session: Weak<Session>,
+    /// The labels of the neighbour's `session_info`, once it has one.
+    info_labels: Option<[String; 3]>,
+}
+
 impl Status {
     pub fn new(name: String, metrics: Arc<Metrics>) -> Status {
         let both = |metric: &IntCounterVec| DIRECTIONS.map(|direction| metric.with_label_values(&[&name, direction]));
         let ([received, sent], [notifications_received, notifications_sent]) =
             (both(&metrics.messages), both(&metrics.notifications));
         Status {
-            shown: Mutex::new((Neighbor { name: name.clone(), ..Neighbor::default() }, Instant::now())),
+            shared: Mutex::new(Shared {
+                shown: Neighbor { name: name.clone(), ..Neighbor::default() },
+                since: Instant::now(),
+                diagnosis: None,
+                session: Weak::new(),
+                info_labels: None,
+            }),
             state: metrics.state.with_label_values(&[&name]),
             stopped: metrics.stopped.with_label_values(&[&name]),
             established: metrics.established.with_label_values(&[&name]),
@@ -91,23 +120,57 @@ impl Status {
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, (Neighbor, Instant)> {
-        self.shown.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn edit(&self, edit: impl FnOnce(&mut Neighbor)) {
-        let (shown, since) = &mut *self.lock();
+        let Shared { shown, since, diagnosis, info_labels, .. } = &mut *self.lock();
         let before = shown.state;
         edit(shown);
         if shown.state != before {
             *since = Instant::now();
+            diagnosis.take_if(|_| shown.stopped || shown.state == State::Established);
         }
         self.state.set(shown.state as i64 + 1);
         self.stopped.set(shown.stopped.into());
+
+        let asn = shown.asn.map(|asn| asn.to_string()).unwrap_or_default();
+        let description = text::clipped(shown.description.as_deref().unwrap_or_default(), MAX_LABEL);
+        let labels = [self.name.clone(), asn, description];
+        if info_labels.as_ref() != Some(&labels) {
+            info_labels.iter().for_each(|old| _ = self.metrics.info.remove_label_values(old));
+            self.metrics.info.with_label_values(info_labels.insert(labels)).set(1);
+        }
+    }
+
+    /// Notes that `session` is established.
+    pub fn came_up(&self, session: &Arc<Session>) {
+        self.established.inc();
+        self.lock().session = Arc::downgrade(session);
+    }
+
+    /// Whether the RIB still knows the neighbour: its session is up, or its routes are kept or being removed.
+    pub fn is_in_rib(&self) -> bool {
+        self.lock().session.strong_count() > 0
+    }
+
+    /// Whether the session has been established for a while, with no sign of a stall.
+    pub fn is_settled(&self) -> bool {
+        let Shared { shown, since, diagnosis, .. } = &*self.lock();
+        shown.state == State::Established && diagnosis.is_none() && since.elapsed() > SETTLING_TIME
+    }
+
+    pub fn diagnosis(&self) -> Option<Diagnosis> {
+        self.lock().diagnosis
+    }
+
+    pub fn set_diagnosis(&self, diagnosis: Option<Diagnosis>) {
+        self.lock().diagnosis = diagnosis;
     }
 
     pub fn state(&self) -> State {
-        self.lock().0.state
+        self.lock().shown.state
     }
 
     pub fn count_malformed(&self, treatment: Treatment) {
@@ -115,13 +178,18 @@ impl Status {
     }
 
     pub fn show(&self) -> Neighbor {
-        let (shown, since) = self.lock().clone();
+        let Shared { shown, since, diagnosis, .. } = &*self.lock();
+        let last_error = match (&shown.last_error, diagnosis) {
+            (Some(earlier), Some(diagnosis)) => Some(format!("{earlier}; now {}", diagnosis.message())),
+            (earlier, diagnosis) => earlier.clone().or(diagnosis.map(Diagnosis::message)),
+        };
         Neighbor {
+            last_error,
             state_seconds: since.elapsed().as_secs(),
             established_count: self.established.get(),
             messages_received: self.received.get(),
             messages_sent: self.sent.get(),
-            ..shown
+            ..shown.clone()
         }
     }
 }
@@ -129,6 +197,7 @@ impl Status {
 impl Drop for Status {
     fn drop(&mut self) {
         let (metrics, name) = (&self.metrics, self.name.as_str());
+        self.lock().info_labels.iter().for_each(|labels| _ = metrics.info.remove_label_values(labels));
         let _ = metrics.state.remove_label_values(&[name]);
         let _ = metrics.stopped.remove_label_values(&[name]);
         let _ = metrics.established.remove_label_values(&[name]);

@@ -13,4 +13,5 @@ pub mod frame;
 pub(crate) mod negotiation;
 pub mod nlri;
 pub mod notification;
+mod notification_data;
 pub mod open;

@@ -120,10 +120,16 @@ impl Open {
                 max_message: to.max_message(),
             }
         };
-        // RFC 8654 lets a speaker that does not take long messages send them, but not every neighbour expects that.
-        let send = Format { max_message: self.max_message().min(theirs.max_message()), ..format(self, theirs) };
+        // RFC 8654 and RFC 8950 let us send what we do not take ourselves, but a neighbour may count on both ends
+        // offering it. BIRD drops routes with IPv6 next hops otherwise.
+        let (send, receive) = (format(self, theirs), format(theirs, self));
+        let send = Format {
+            max_message: send.max_message.min(receive.max_message),
+            extended_next_hop: send.extended_next_hop && receive.extended_next_hop,
+            ..send
+        };
         let hold_seconds = self.hold_seconds.min(theirs.hold_seconds);
-        Agreement { hold_seconds, families, send, receive: format(theirs, self) }
+        Agreement { hold_seconds, families, send, receive }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::frame::{self, Kind};
+use super::notification_data;
 
 /// An error code and its subcode.
 pub type Reason = (u8, u8);
@@ -114,17 +115,10 @@ impl Notification {
     fn describe(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (code, subcode) = self.reason;
         write!(f, "{} ({code}/{subcode})", words(self.reason).or(words((code, 0))).unwrap_or("unknown error"))?;
-        let has_text = matches!(self.reason, reason::ADMINISTRATIVE_SHUTDOWN | reason::ADMINISTRATIVE_RESET);
-        let text = self.data.split_first().filter(|_| has_text).and_then(|(&length, text)| text.get(..length.into()));
-        match text.and_then(|text| str::from_utf8(text).ok()) {
-            Some("") => Ok(()),
-            // The quoted form escapes whatever a terminal would obey.
-            Some(text) => write!(f, ": {text:?}"),
-            None if self.data.is_empty() => Ok(()),
-            None => {
-                f.write_str(", data ")?;
-                self.data.iter().take(32).try_for_each(|byte| write!(f, "{byte:02x}"))
-            }
+        match notification_data::describe(self.reason, &self.data) {
+            Some(words) if words.is_empty() => Ok(()),
+            Some(words) => write!(f, ": {words}"),
+            None => f.write_str(&notification_data::hexadecimal(&self.data)),
         }
     }
 }

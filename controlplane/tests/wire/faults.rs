@@ -70,6 +70,7 @@ fn a_bad_attribute_that_could_sway_the_decision_withdraws_its_routes() {
         ("empty CLUSTER_LIST", "80 0a 00"),
         ("half an extended community", "c0 10 04 00020001"),
         ("two thirds of a large community", "c0 20 08 00000001 00000002"),
+        ("part of an IPv6 extended community", "c0 19 08 00020001 00000001"),
         ("short Only-To-Customer", "c0 23 02 fbf4"),
         ("unknown but well-known", "40 63 01 00"),
         ("a value past the end", "c0 08 08 fbf40001"),

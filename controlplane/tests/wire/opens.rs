@@ -106,6 +106,18 @@ fn each_direction_has_its_own_format() {
 }
 
 #[test]
+fn ipv6_next_hops_for_ipv4_are_sent_only_if_both_ends_offer_them() {
+    let offering = |offered| {
+        let mut open = everything();
+        open.capabilities.extended_next_hop = offered;
+        open
+    };
+    for (ours, theirs) in [(false, false), (false, true), (true, false), (true, true)] {
+        assert_eq!(offering(ours).agree(&offering(theirs)).send.extended_next_hop, ours && theirs, "{ours} {theirs}");
+    }
+}
+
+#[test]
 fn each_fault_in_an_open_gets_its_own_subcode() {
     for (body, subcode) in [
         (hex("03 0001 005a 0a000001 00"), 1),

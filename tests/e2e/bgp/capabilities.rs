@@ -155,7 +155,12 @@ fn ipv4_crosses_an_ipv6_session_with_ipv6_next_hops() -> Result<()> {
     assert_eq!(over_ipv6.wait_learned(OTHER, 1)?[0].next_hop, "fd00:1::1");
     assert_eq!(plain.wait_learned(V4, 1)?[0].next_hop, "10.0.2.1");
     assert_eq!(router.json(&format!("show routes {V4}"))?[0]["paths"][0]["next_hop"], "fd00:1::2");
-    Ok(())
+
+    // BIRD still offers them, but drops routes with IPv6 next hops from a neighbour that does not.
+    router.reload(&config("", &[&tables.join("\n").replace("next-hop = true", "next-hop = false")]))?;
+    peregrine_bench::lab::wait_eq("the next hop", "10.0.1.1", || {
+        Ok(over_ipv6.learned(OTHER)?.pop().map(|path| path.next_hop).unwrap_or_default())
+    })
 }
 
 #[test]

@@ -110,7 +110,7 @@ fn what_is_not_bgp_gets_the_right_notification_and_a_hang_up() -> Result<()> {
     let cases = [
         (b"GET / HTTP/1.1\r\nHost: router\r\n\r\n".to_vec(), "sent connection not synchronized (1/1)", (1, 1)),
         (opening(7), "sent bad peer AS (2/2): it is AS 7, not 1", (2, 2)),
-        ([opening(1), early_update].concat(), "sent unexpected message in OpenConfirm (5/2)", (5, 2)),
+        ([opening(1), early_update].concat(), "sent unexpected message in OpenConfirm (5/2): UPDATE", (5, 2)),
         (opening(1), "sent hold timer expired (4/0)", (4, 0)),
     ];
     for (n, (sent, logged, reason)) in (1..).zip(cases) {

@@ -6,6 +6,7 @@ mod bfd;
 mod capabilities;
 mod connections;
 mod daemons;
+mod diagnosis;
 mod helper;
 mod load;
 mod model;

@@ -124,7 +124,7 @@ fn a_neighbor_past_its_prefix_limit_is_told_so_and_stays_down_until_the_limit_is
 
     let script = star.script(3, &open(3, 3))?;
     script.offer(&["198.18.0.0/24", "198.18.1.0/24"], &path([3]))?;
-    script.wait_heard("maximum number of prefixes reached (6/1), data 00010100000001")?;
+    script.wait_heard("maximum number of prefixes reached (6/1): the limit is 1 for ipv4")?;
     let _back = star.script(3, &open(3, 3))?;
     assert_eq!((shown(&router, 1)?.stopped, shown(&router, 1)?.established_count), (true, 1));
     router.reload(&file(2))?;

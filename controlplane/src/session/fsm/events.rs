@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use peregrine_common::api::controlplane::State;
 
+use crate::wire::frame::Kind;
 use crate::wire::negotiation::Open;
 use crate::wire::notification::Notification;
 
@@ -40,8 +41,9 @@ pub(crate) enum Event {
     Lost(Slot, String),
     Open(Slot, Open),
     Keepalive(Slot),
-    /// One or more UPDATE or ROUTE-REFRESH messages.
+    /// One or more UPDATE messages. An established session reports its ROUTE-REFRESH messages this way too.
     Update(Slot),
+    RouteRefresh(Slot),
     Notification(Slot, Notification),
     /// A malformed message arrived, which this NOTIFICATION answers.
     Malformed(Slot, Notification),
@@ -84,6 +86,19 @@ pub(crate) struct CloseReason {
     pub graceful: bool,
     /// The neighbour closed the connection without a NOTIFICATION.
     pub lost: bool,
+}
+
+impl Event {
+    /// The type of the message that this event reports, if it reports one that could be unexpected.
+    pub fn message_type(&self) -> Option<Kind> {
+        match self {
+            Event::Open(..) | Event::Malformed(_, Notification { reason: (2, _), .. }) => Some(Kind::Open),
+            Event::Update(_) | Event::Malformed(_, Notification { reason: (3, _), .. }) => Some(Kind::Update),
+            Event::RouteRefresh(_) | Event::Malformed(_, Notification { reason: (7, _), .. }) => Some(Kind::Refresh),
+            Event::Keepalive(_) => Some(Kind::Keepalive),
+            _ => None,
+        }
+    }
 }
 
 impl CloseReason {

@@ -192,6 +192,7 @@ impl Fsm {
             | Event::Open(slot, _)
             | Event::Keepalive(slot)
             | Event::Update(slot)
+            | Event::RouteRefresh(slot)
             | Event::Notification(slot, _)
             | Event::Malformed(slot, _)
             | Event::Expired(Timer::Hold(slot) | Timer::Keepalive(slot) | Timer::SendHold(slot)) => {
@@ -208,7 +209,9 @@ impl Fsm {
         match (connection.state, event) {
             (State::OpenSent, Event::Open(_, theirs)) => self.open_received(slot, theirs, now),
             (State::OpenConfirm, Event::Keepalive(_)) => self.establish(slot, now),
-            (State::Established, Event::Keepalive(_) | Event::Update(_)) => connection.last_received = now,
+            (State::Established, Event::Keepalive(_) | Event::Update(_) | Event::RouteRefresh(_)) => {
+                connection.last_received = now
+            }
             (State::OpenConfirm | State::Established, Event::Expired(Timer::Keepalive(_))) => {
                 self.keep_alive(slot, now)
             }
@@ -248,13 +251,14 @@ impl Fsm {
                 self.fail(slot, CloseReason::with(error, true), now)
             }
             // Anything else is unexpected in this state (RFC 6608).
-            (state, _) => {
+            (state, event) => {
                 let reason = match state {
                     State::OpenSent => reason::UNEXPECTED_IN_OPEN_SENT,
                     State::OpenConfirm => reason::UNEXPECTED_IN_OPEN_CONFIRM,
                     _ => reason::UNEXPECTED_IN_ESTABLISHED,
                 };
-                self.fail(slot, CloseReason::with(reason, true), now);
+                let data = event.message_type().map(|kind| kind as u8);
+                self.fail(slot, CloseReason::with(Notification::new(reason, data.as_slice()), true), now);
             }
         }
     }

@@ -1,10 +1,11 @@
 //! What a neighbour's task does for the operator, for a reload, and on news of its link or of BFD.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use peregrine_common::api::controlplane::{NeighborAction, State};
 
+use super::stall::Progress;
 use super::{Busy, Command, Peer, Settings, Stopped};
 use crate::session::fsm::{CloseReason, Event};
 use crate::session::location::Location;
@@ -22,6 +23,8 @@ impl Peer {
             Command::LocationChanged(location) => self.location_changed(location),
             Command::Operator(action, _done) => self.handle_operator(action),
             Command::BfdFailed(failure) => self.bfd_failed(failure),
+            Command::Refused(refusal) => self.progress.refused = Some((refusal, Instant::now())),
+            Command::Diagnose(drops) => self.diagnose(&drops),
             Command::Quit(_) => {}
         }
         Busy::No
@@ -48,7 +51,13 @@ impl Peer {
                 self.stop(cease(reason::ADMINISTRATIVE_SHUTDOWN, text), None);
             }
             NeighborAction::Reset(_) if self.stopped == Some(Stopped::ByOperator) => {}
-            NeighborAction::Reset(text) => self.restart(cease(reason::ADMINISTRATIVE_RESET, text)),
+            NeighborAction::Reset(text) => {
+                // A reset removes the neighbour's routes, also those that are kept for its restart.
+                if self.established.is_none() {
+                    (self.shared.inbox)(link::Event::Failed(self.status.name.clone()));
+                }
+                self.restart(cease(reason::ADMINISTRATIVE_RESET, text));
+            }
             NeighborAction::Start => {
                 self.stopped = None;
                 self.handle(Event::Reachable);
@@ -70,6 +79,10 @@ impl Peer {
         let old = std::mem::replace(&mut self.settings, settings.clone());
         let (before, after) = (&old.neighbor, &settings.neighbor);
         (self.fsm.profile, self.fsm.timing) = (settings.profile.clone(), settings.timing());
+        if settings.profile.transport != old.profile.transport {
+            self.progress = Progress::new();
+            self.status.set_diagnosis(None);
+        }
         if after.disabled != before.disabled {
             self.handle_operator(if after.disabled { NeighborAction::Stop(None) } else { NeighborAction::Start });
         } else if self.stopped == Some(Stopped::ByPrefixLimit) && after.max_prefixes != before.max_prefixes {

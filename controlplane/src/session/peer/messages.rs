@@ -1,7 +1,7 @@
 //! What a neighbour's task does when a connection can be read or written.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -92,6 +92,7 @@ impl Peer {
             rest = &rest[frame.bytes.len()..];
         }
         self.status.received.inc_by(messages);
+        self.progress.last_heard = Some(Instant::now());
         self.connections[slot].iter_mut().for_each(|connection| connection.keep(rest));
         if let Some(established) = self.established.as_mut().filter(|up| up.slot == slot && messages > 0) {
             established.flush(input.permit.take());
@@ -113,7 +114,8 @@ impl Peer {
                 Event::Notification(slot, Notification::parse(frame.body()))
             }
             Kind::Keepalive => Event::Keepalive(slot),
-            Kind::Update | Kind::Refresh => Event::Update(slot),
+            Kind::Update => Event::Update(slot),
+            Kind::Refresh => Event::RouteRefresh(slot),
         };
         self.handle(event);
     }

@@ -2,6 +2,7 @@
 
 mod control;
 mod messages;
+mod stall;
 
 use std::io;
 use std::pin::{Pin, pin};
@@ -16,7 +17,9 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 
+use self::stall::Progress;
 use super::connection::{Connection, Ready};
+use super::diagnosis::{KernelDrops, Refusal};
 use super::established::{Established, PeerInfo};
 use super::fsm::{Action, CloseReason, Event, Fsm, Slot, Timer, Timing};
 use super::location::Location;
@@ -53,6 +56,10 @@ pub(super) enum Command {
     LocationChanged(Location),
     Operator(NeighborAction, oneshot::Sender<()>),
     BfdFailed(bfd::Failure),
+    /// The manager has reset a connection from the neighbour.
+    Refused(Refusal),
+    /// Look for the reason why the session is not up.
+    Diagnose(KernelDrops),
     /// Ends the task.
     Quit(CloseReason),
 }
@@ -84,6 +91,7 @@ pub(super) struct Peer {
     /// Our address in the last session.
     local_address: Option<std::net::IpAddr>,
     bfd: Option<bfd::SessionHandle>,
+    progress: Progress,
 }
 
 impl Peer {
@@ -109,6 +117,7 @@ impl Peer {
             established: None,
             local_address: None,
             bfd: None,
+            progress: Progress::new(),
         };
         peer.publish();
         peer
@@ -176,6 +185,9 @@ impl Peer {
 
     fn dial_ended(&mut self, result: io::Result<TcpStream>) -> Busy {
         self.dial = None;
+        if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+            self.progress.dialling_since = None;
+        }
         match result.and_then(Connection::new) {
             Ok(connection) => self.offer(connection, true),
             Err(error) => {
@@ -231,8 +243,11 @@ impl Peer {
         while let Some(action) = self.fsm.poll() {
             let mut message = Vec::new();
             match action {
-                Action::Dial => self.dial = Some(self.new_dial()),
-                Action::CancelDial => self.dial = None,
+                Action::Dial => {
+                    self.dial = Some(self.new_dial());
+                    self.progress.dialling_since.get_or_insert_with(Instant::now);
+                }
+                Action::CancelDial => (self.dial, self.progress.dialling_since) = (None, None),
                 Action::Adopt(slot, open) => {
                     self.connections[slot] = self.offered.take();
                     open.write(&mut message);

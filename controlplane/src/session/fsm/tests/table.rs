@@ -93,6 +93,22 @@ fn every_state_meets_every_mandatory_event_as_the_rfc_says() {
     assert_eq!(cells, 6 * 16);
 }
 
+/// RFC 6608 section 4.
+#[test]
+fn the_notification_for_an_unexpected_message_carries_its_type() {
+    for (state, event, kind) in [
+        (State::OpenSent, Event::Keepalive(0), 4),
+        (State::OpenSent, Event::RouteRefresh(0), 5),
+        (State::OpenConfirm, Event::Update(0), 2),
+        (State::Established, Event::Open(0, their_open(PLAIN)), 1),
+    ] {
+        let mut rig = Rig::reach(state, PLAIN, PLAIN);
+        rig.handle(event);
+        let Action::Close(_, close) = &rig.actions[0] else { panic!("{:?}", rig.actions) };
+        assert_eq!(close.send.as_ref().unwrap().data, [kind], "{state:?}");
+    }
+}
+
 #[test]
 fn an_open_that_does_not_match_the_configuration_is_refused_with_its_own_subcode() {
     let refusal = |ours: &str, theirs: Open| {

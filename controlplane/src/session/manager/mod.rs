@@ -1,8 +1,10 @@
 //! The one task that knows every neighbour. It starts and ends their tasks, and hands each its connections, its
 //! settings and the changes of its link.
 
+mod admission;
+
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,11 +12,12 @@ use peregrine_common::Prefix;
 use peregrine_common::api::controlplane::{self as api, NeighborAction, State};
 use peregrine_common::configuration::{Config, Endpoint};
 use peregrine_common::host::Host;
-use peregrine_common::is_link_local;
-use tokio::net::TcpStream;
+use peregrine_common::problems::{self, Problem};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
+use super::Shared;
+use super::diagnosis::{Diagnosis, KernelDrops};
 use super::discovery::Discovery;
 use super::fsm::CloseReason;
 use super::listener::Listeners;
@@ -22,15 +25,20 @@ use super::location::Location;
 use super::peer::{Command, Peer, Settings};
 use super::profile::Profile;
 use super::status::{LogRateLimit, Status};
-use super::{Shared, socket};
 use crate::wire::notification::{Notification, reason};
 
-/// How often listeners are retried, unnumbered links probed, and dynamic neighbours that have gone forgotten.
+/// How often we retry listeners, probe unnumbered links, look for stalled sessions and forget dynamic neighbours.
 const TICK: Duration = Duration::from_secs(1);
+
+// The kinds of `Problem` that the manager reports.
+const SESSION_BLOCKED: &str = "session-blocked";
+const PASSWORD_CONFLICT: &str = "password-conflict";
+const CANNOT_DISCOVER: &str = "unnumbered-discovery";
 
 pub(super) enum Request {
     Reconfigure(Arc<Config>, oneshot::Sender<()>),
     Command(String, NeighborAction, oneshot::Sender<Result<String, String>>),
+    KeepStopped(String, oneshot::Sender<()>),
     Neighbors(oneshot::Sender<Vec<api::Neighbor>>),
     Shutdown { cease: bool, done: oneshot::Sender<()> },
 }
@@ -89,6 +97,9 @@ pub(super) struct Manager {
     listeners: Listeners,
     discovery: Option<Discovery>,
     log_limit: LogRateLimit,
+    drops: KernelDrops,
+    /// When the configuration was last applied.
+    configured: Instant,
 }
 
 impl Manager {
@@ -102,7 +113,10 @@ impl Manager {
             listeners: Listeners::default(),
             discovery: None,
             log_limit: LogRateLimit::default(),
+            drops: KernelDrops::default(),
+            configured: Instant::now(),
         };
+        manager.drops.refresh(manager.configured);
         manager.read_tables(config);
         manager.start_configured(config);
         manager
@@ -121,6 +135,7 @@ impl Manager {
                 request = requests.recv() => match request {
                     Some(Request::Reconfigure(config, _done)) => self.reconfigure(&config).await,
                     Some(Request::Command(name, action, reply)) => drop(reply.send(self.command(&name, action).await)),
+                    Some(Request::KeepStopped(name, _done)) => self.keep_stopped(&name).await,
                     Some(Request::Neighbors(reply)) => {
                         drop(reply.send(self.peers.values().map(|peer| peer.status.show()).collect()));
                     }
@@ -135,6 +150,7 @@ impl Manager {
                 _ = tick.tick() => {
                     self.listeners.retry();
                     self.probe();
+                    self.diagnose();
                     self.remove_idle_dynamic_peers().await;
                 }
             }
@@ -180,10 +196,15 @@ impl Manager {
         }
         let unnumbered = self.tables.keys().any(|key| matches!(key, Endpoint::Interface(_)));
         self.discovery = self.discovery.take().filter(|_| unnumbered);
+        let mut problem = None;
         if unnumbered && self.discovery.is_none() {
-            let complain = |error| tracing::error!("cannot discover unnumbered neighbors without CAP_NET_RAW: {error}");
+            let complain = |error| {
+                let message = format!("cannot discover unnumbered neighbors without CAP_NET_RAW: {error}");
+                problem = Some(Problem::error(CANNOT_DISCOVER, "BGP", message).with_fix("grant it, and restart"));
+            };
             self.discovery = Discovery::open().map_err(complain).ok();
         }
+        problems::replace(CANNOT_DISCOVER, problem);
         self.probe();
     }
 
@@ -209,6 +230,9 @@ impl Manager {
     }
 
     async fn reconfigure(&mut self, config: &Config) {
+        // Drops so far happened under the old settings, and say nothing of the new ones.
+        self.configured = Instant::now();
+        self.drops.refresh(self.configured);
         self.read_tables(config);
         self.end_peers(|manager, key, peer| match manager.table_for(key) {
             Some(new) if new.neighbor.endpoint == peer.settings.neighbor.endpoint => None,
@@ -246,13 +270,11 @@ impl Manager {
         self.listeners
             .set_keys(passwords.clone().filter_map(|(_, prefix, key)| Some((prefix, key?.clone()))).collect());
         // Linux finds a listener's key by address alone, and has no way to say that an address has none.
-        for (key, ..) in passwords.filter(|&(_, prefix, password)| self.listeners.key_for(prefix) != password) {
-            if let Some(note) = self.log_limit.admit() {
-                tracing::warn!(
-                    "neighbor {key}: cannot connect to us, as another table sets a different password for its address{note}"
-                );
-            }
-        }
+        let shadowed = passwords.filter(|&(_, prefix, password)| self.listeners.key_for(prefix) != password);
+        let message = "cannot connect to us, as another table sets a different password for its address";
+        let conflicts =
+            shadowed.map(|(key, ..)| Problem::warning(PASSWORD_CONFLICT, format!("neighbor {key}"), message));
+        problems::replace(PASSWORD_CONFLICT, conflicts);
     }
 
     async fn command(&self, name: &str, action: NeighborAction) -> Result<String, String> {
@@ -282,6 +304,21 @@ impl Manager {
         peer.send(Command::Operator(action, done));
         let _ = wait.await;
         Ok(peer.status.name.clone())
+    }
+
+    async fn keep_stopped(&mut self, name: &str) {
+        let key = match name.split_once('%') {
+            Some((address, interface)) => address.parse().map(|address| Endpoint::LinkLocal(address, interface.into())),
+            None => name.parse().map(Endpoint::Address),
+        };
+        if let Ok(key) = key
+            && !self.peers.contains_key(&key)
+            && let Some(settings) = self.table_for(&key).cloned()
+        {
+            self.start_peer(key, settings);
+        }
+        // The file may no longer have the neighbour.
+        let _ = self.command(name, NeighborAction::Stop(None)).await;
     }
 
     async fn shut_down(mut self, cease: bool) {
@@ -330,67 +367,35 @@ impl Manager {
         }
     }
 
-    /// Forgets the dynamic neighbours that have no connection and are not being held down.
+    /// Has each neighbour that is down or newly up look for a stall, and reports the causes found since the last tick.
+    fn diagnose(&mut self) {
+        let now = Instant::now();
+        self.drops.refresh(now);
+        let mut found = Vec::new();
+        for peer in self.peers.values().filter(|peer| !peer.status.is_settled()) {
+            peer.send(Command::Diagnose(self.drops));
+            found.extend(peer.status.diagnosis().map(|diagnosis| (peer.status.name.clone(), diagnosis)));
+        }
+        // A neighbour in a range has no task until it has connected. The range is blamed if nobody else is.
+        for (range, settings) in self.ranges.iter().filter(|(_, settings)| !settings.neighbor.disabled) {
+            let dropped = self.drops.latest_for(&settings.profile.transport, self.configured, now);
+            let unexplained = dropped.map(Diagnosis::Dropped).filter(|new| found.iter().all(|(_, known)| known != new));
+            found.extend(unexplained.map(|diagnosis| (range.to_string(), diagnosis)));
+        }
+        let blocked = found.into_iter().filter_map(|(name, diagnosis)| {
+            let problem = Problem::warning(SESSION_BLOCKED, format!("neighbor {name}"), diagnosis.message());
+            Some(problem.with_fix(diagnosis.fix()?))
+        });
+        problems::replace(SESSION_BLOCKED, blocked);
+    }
+
+    /// Forgets the dynamic neighbours that have no connection, are not being held down and have no routes left. One
+    /// whose routes are kept for its restart thus counts towards `max-sessions`, is listed, and can be stopped.
     async fn remove_idle_dynamic_peers(&mut self) {
         self.end_peers(|_, _, peer| {
             let idle = peer.is_dynamic() && peer.accepted_at.elapsed() > TICK && peer.status.state() == State::Active;
-            idle.then(|| CloseReason::silent("it has not come back", false))
+            (idle && !peer.status.is_in_rib()).then(|| CloseReason::silent("it has not come back", false))
         })
         .await;
-    }
-
-    fn accept(&mut self, stream: TcpStream, remote: SocketAddr) {
-        match self.admit(&stream, remote) {
-            Ok(peer) => {
-                peer.accepted_at = Instant::now();
-                peer.send(Command::Accepted(stream));
-            }
-            Err((label, why)) => {
-                // A reset leaves no state behind in our kernel.
-                let _ = socket2::SockRef::from(&stream).set_linger(Some(Duration::ZERO));
-                self.shared.metrics.refused.with_label_values(&[label]).inc();
-                if let Some(note) = self.log_limit.admit() {
-                    tracing::info!("refused a connection from {}: {why}{note}", remote.ip());
-                }
-            }
-        }
-    }
-
-    /// The neighbour that a connection is from, or a metric label and the words for refusing it.
-    fn admit(&mut self, stream: &TcpStream, remote: SocketAddr) -> Result<&mut Handle, (&'static str, &'static str)> {
-        const UNKNOWN: (&str, &str) = ("unknown", "it is not a neighbor");
-        let address = remote.ip();
-        let key_in_force = self.listeners.key_for(Prefix::host(address)).cloned();
-        let key = match remote {
-            SocketAddr::V6(remote) if is_link_local(address) => {
-                let interface = self.host.links.get(&remote.scope_id()).ok_or(UNKNOWN)?.name.clone();
-                let (numbered, unnumbered) =
-                    (Endpoint::LinkLocal(address, interface.clone()), Endpoint::Interface(interface));
-                self.discovered(address, remote.scope_id());
-                let is_there = self.peers.get(&unnumbered).is_some_and(|peer| peer.location.address == Some(address));
-                if is_there && !self.tables.contains_key(&numbered) { unnumbered } else { numbered }
-            }
-            _ => Endpoint::Address(address),
-        };
-        let settings = self.table_for(&key).ok_or(UNKNOWN)?.clone();
-        let transport = &settings.profile.transport;
-        if transport.password.is_some() && transport.password != key_in_force {
-            return Err(("password", "it was not made with the neighbor's password"));
-        }
-        if transport.min_ttl.is_some_and(|least| socket::syn_ttl(stream).is_some_and(|ttl| ttl < least)) {
-            return Err(("ttl", "it came from too far away for ttl-security"));
-        }
-        if transport.local_address.is_some_and(|wanted| !stream.local_addr().is_ok_and(|local| local.ip() == wanted)) {
-            return Err(("local-address", "it was not made to the neighbor's local-address"));
-        }
-        if !self.peers.contains_key(&key) {
-            let range = &settings.neighbor.endpoint;
-            let members = self.peers.values().filter(|peer| peer.settings.neighbor.endpoint == *range).count();
-            if members >= settings.neighbor.max_sessions as usize {
-                return Err(("max-sessions", "its range has reached max-sessions"));
-            }
-            self.start_peer(key.clone(), settings);
-        }
-        self.peers.get_mut(&key).ok_or(UNKNOWN)
     }
 }
