@@ -16,10 +16,16 @@ pub struct Args {
     file: File,
 }
 
+/// What is said about a file that loads. The host's networks and routes count, where they can be read.
+pub fn warnings(config: &Config) -> Vec<String> {
+    let host = (!config.router.announce.is_empty()).then(peregrine_common::host::snapshot);
+    config.warnings_on(&host.and_then(Result::ok).unwrap_or_default())
+}
+
 impl Args {
     pub fn run(self) -> Result<()> {
         let config = Config::load(self.file.path())?;
-        let warnings = config.warnings();
+        let warnings = warnings(&config);
         let interfaces = config.dataplane.as_ref().map(|dataplane| &dataplane.interfaces);
         let neighbors: Vec<_> = config.neighbors.iter().map(|neighbor| neighbor.endpoint.to_string()).collect();
         let result =

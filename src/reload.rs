@@ -48,7 +48,7 @@ impl Args {
         if !self.dry_run && self.confirm_seconds.is_none() {
             dataplane = reload_dataplane(&router, &config, false).context(HALF_APPLIED)?;
         }
-        let mut warnings = config.warnings();
+        let mut warnings = crate::check::warnings(&config);
         match (config.dataplane.is_some(), router.is_running(Role::Dataplane)) {
             (true, false) => {
                 warnings.push("the dataplane is not running, and will read the file when it starts".into())

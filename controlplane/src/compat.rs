@@ -1,19 +1,31 @@
 //! Released functions that take types which the product has outgrown. Each converts them and calls its successor.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use peregrine_common::config::{Config, Endpoint};
+use peregrine_common::config::{Config, Endpoint, PolicyName};
 use peregrine_common::host::Host;
 use tokio::sync::watch;
 
 use crate::link::Inbox;
-use crate::policy::Policies;
+use crate::policy::{Compiler, Policy};
 use crate::session::{self, Sessions, Startup};
 
+/// Every policy of one released configuration.
+#[derive(Clone, Debug)]
+pub struct Policies(HashMap<PolicyName, Arc<Policy>>);
+
 impl Policies {
-    /// [`Policies::new`] for the released configuration.
+    /// Compiles every policy of `config`.
     pub fn compile(config: &Config) -> Policies {
-        Policies::new(&config.into())
+        let compiler = Compiler::new(Arc::new(config.into()));
+        let names = config.policies.keys().cloned().map(PolicyName::Named).chain([PolicyName::All, PolicyName::None]);
+        Policies(names.map(|name| (name.clone(), compiler.get(&name))).collect())
+    }
+
+    /// An unknown name, which loading refuses, accepts nothing.
+    pub fn get(&self, name: &PolicyName) -> Arc<Policy> {
+        self.0.get(name).unwrap_or(&self.0[&PolicyName::None]).clone()
     }
 }
 

@@ -15,3 +15,4 @@ pub mod trie;
 pub mod wire;
 
 pub use daemon::run;
+pub use rib::simulation;

@@ -56,6 +56,8 @@ pub enum Request {
 pub enum ExtraRequest {
     /// A [`Problem`](crate::problems::Problem) for each fault that this process knows of.
     Problems,
+    /// Reads the kept IRR answers again, and not the configuration file. Each set that changed, as a sentence.
+    ReloadIrr,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

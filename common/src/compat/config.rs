@@ -13,8 +13,8 @@ pub use crate::configuration::{
     AddPath, Aggregate, AllowedOrigin, AsPathPattern, AspaState, BOGONS, Bmp, Community, CommunityPattern, ConfigError,
     Damping, Discard, Endpoint, Engine, FORMAT_VERSION, Hijack, HijackAction, IgpCost, List, MAX_FIB_MIB,
     MAX_NEIGHBORS, MAX_PORTS, Metrics, Mrt, Network, NewNextHop, PeerKind, PolicyName, PrefixRange, PrefixSet,
-    Redistribute, Relationship, Restart, ReversePath, Router, Rpki, Secret, Static, Validity, XdpMode, decode_text,
-    default_run_dir, read_text,
+    Relationship, Restart, ReversePath, Router, Rpki, Secret, Static, Validity, XdpMode, decode_text, default_run_dir,
+    read_text,
 };
 use crate::{Asn, Family, PerFamily, Prefix};
 
@@ -83,7 +83,7 @@ released! {
         #[serde(default, rename = "aggregate")]
         aggregates: Vec<Aggregate>,
         #[serde(default)]
-        redistribute: Redistribute,
+        redistribute: Redistribute | via From::from,
         #[serde(default)]
         kernel: Kernel | via From::from,
         #[serde(default)]
@@ -131,6 +131,17 @@ released! {
         reverse_path: ReversePath,
         parent: Option<String>,
         vlan: Option<u16>,
+    }
+
+    /// The policy through which each kind of route enters BGP.
+    #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+    #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+    Redistribute from |_| Default::default();
+    {
+        connected: Option<PolicyName> | via optional,
+        #[serde(rename = "static")]
+        statics: Option<PolicyName> | via optional,
+        kernel: Option<PolicyName> | via optional,
     }
 
     /// The `[kernel]` table.
@@ -291,8 +302,8 @@ neighbor! {
         password_file: PathBuf,
         extended_next_hop: bool,
         relationship: Relationship,
-        import: PolicyName,
-        export: PolicyName,
+        import: PolicyName | via optional,
+        export: PolicyName | via optional,
         local_pref: u32,
         enforce_first_as: bool,
         max_prefixes: u32,

@@ -3,6 +3,7 @@
 //! The toml crate can do that itself. Doing it here gives us the schema's own lists of keys and keywords as each
 //! value is read, which lets any of them be written in any case and lets an error suggest the one that was meant.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
@@ -17,7 +18,17 @@ use super::syntax::{Node, legacy_encoding, spells};
 const KEY: &str = "\0";
 
 pub(super) fn decode<T: de::DeserializeOwned>(root: &Node<'_>) -> Result<T, Fault> {
-    T::deserialize(Value { key: "", node: root, names: &[] })
+    decode_key("", root)
+}
+
+/// Like [`decode`], for the value of `key`.
+pub(super) fn decode_key<T: de::DeserializeOwned>(key: &str, node: &Node<'_>) -> Result<T, Fault> {
+    read(std::marker::PhantomData, key, node, &BTreeSet::new())
+}
+
+/// Like [`decode`], as if the keys that start at the places in `omitted` were not there.
+pub(super) fn decode_omitting<T: de::DeserializeOwned>(root: &Node<'_>, omitted: &BTreeSet<usize>) -> Result<T, Fault> {
+    read(std::marker::PhantomData, "", root, omitted)
 }
 
 impl fmt::Display for Fault {
@@ -76,7 +87,10 @@ impl de::Error for Fault {
     }
 
     fn unknown_field(key: &str, keys: &'static [&'static str]) -> Self {
-        let fault = Fault::new(format!("unknown key `{key}` in `{KEY}`"));
+        let fault = Fault { unknown_key: true, ..Fault::new(format!("unknown key `{key}` in `{KEY}`")) };
+        if spells(key, "include") {
+            return fault.help("`include` must stand before the first table");
+        }
         match OTHER_ROUTERS.iter().find(|(theirs, ours)| spells(key, theirs) && keys.contains(ours)) {
             Some((_, ours)) => fault.suggest(ours, [*ours]),
             None => fault.suggest(key, keys.iter().copied()),
@@ -110,6 +124,13 @@ const OTHER_ROUTERS: &[(&str, &str)] = &[
     ("gateway", "via"),
     ("shutdown", "disabled"),
     ("role", "relationship"),
+    ("md5", "password"),
+    ("md5-password", "password"),
+    ("tcp-md5", "password"),
+    ("secret", "password"),
+    ("key", "password"),
+    ("auth-password", "password"),
+    ("authentication-key", "password"),
 ];
 
 #[derive(Clone, Copy)]
@@ -119,6 +140,7 @@ struct Value<'a> {
     node: &'a Node<'a>,
     /// The schema's spelling of its keys, if it is a table, or of its choices.
     names: &'static [&'static str],
+    omitted: &'a BTreeSet<usize>,
 }
 
 impl<'a> Value<'a> {
@@ -137,9 +159,19 @@ impl<'a> Value<'a> {
 
     fn entries(self, table: &'a toml::de::DeTable<'a>) -> Entries<'a> {
         // In the file's order, so that the first error reported is the first one there.
-        let mut rest = Vec::from_iter(table.iter());
+        let mut rest = Vec::from_iter(table.iter().filter(|(key, _)| !self.omitted.contains(&key.span().start)));
         rest.sort_by_key(|(key, _)| std::cmp::Reverse(key.span().start));
         Entries { table: self, rest, current: None }
+    }
+}
+
+/// Other programs take a link-local address with its link, as in `fe80::1%eth0`, and our own commands do too.
+fn hint_at_zone(fault: Fault, text: &str) -> Fault {
+    match text.split_once('%') {
+        Some((address, link)) if address.parse::<std::net::Ipv6Addr>().is_ok() => {
+            fault.help(format!("write {address:?}, and give the link its own key: interface = {link:?}"))
+        }
+        _ => fault,
     }
 }
 
@@ -152,7 +184,9 @@ impl<'de> de::Deserializer<'de> for Value<'_> {
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
         match self.node.get_ref() {
-            DeValue::String(text) => legible(text).and_then(|text| visitor.visit_str(text)),
+            DeValue::String(text) => {
+                legible(text).and_then(|text| visitor.visit_str(text)).map_err(|fault| hint_at_zone(fault, text))
+            }
             DeValue::Integer(number) => match i64::from_str_radix(number.as_str(), number.radix()) {
                 Ok(number) => visitor.visit_i64(number),
                 Err(_) => Err(Fault::new("this number is too large")),
@@ -160,7 +194,7 @@ impl<'de> de::Deserializer<'de> for Value<'_> {
             DeValue::Float(number) => visitor.visit_f64(number.as_str().parse().unwrap_or(f64::NAN)),
             DeValue::Boolean(value) => visitor.visit_bool(*value),
             DeValue::Datetime(_) => Err(Fault::new("this value needs quotes")),
-            DeValue::Array(items) => visitor.visit_seq(Items { key: self.key, rest: items.iter() }),
+            DeValue::Array(items) => visitor.visit_seq(Items { list: self, rest: items.iter() }),
             DeValue::Table(table) => visitor.visit_map(self.entries(table)),
         }
         .map_err(|fault| self.place(fault))
@@ -211,13 +245,18 @@ impl<'de> de::Deserializer<'de> for Value<'_> {
 }
 
 /// Reads one value. A type may find fault with it after its visitor has returned, so it is placed here too.
-fn read<'de, S: DeserializeSeed<'de>>(seed: S, key: &str, node: &Node<'_>) -> Result<S::Value, Fault> {
-    let value = Value { key, node, names: &[] };
+fn read<'de, S: DeserializeSeed<'de>>(
+    seed: S,
+    key: &str,
+    node: &Node<'_>,
+    omitted: &BTreeSet<usize>,
+) -> Result<S::Value, Fault> {
+    let value = Value { key, node, names: &[], omitted };
     seed.deserialize(value).map_err(|fault| value.place(fault))
 }
 
 struct Items<'a> {
-    key: &'a str,
+    list: Value<'a>,
     rest: std::slice::Iter<'a, Node<'a>>,
 }
 
@@ -225,7 +264,7 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
     type Error = Fault;
 
     fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
-        self.rest.next().map(|node| read(seed, self.key, node)).transpose()
+        self.rest.next().map(|node| read(seed, self.list.key, node, self.list.omitted)).transpose()
     }
 }
 
@@ -249,6 +288,6 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
         let (key, node) = self.current.take().ok_or_else(|| Fault::new("a value has no key"))?;
-        read(seed, key.get_ref(), node)
+        read(seed, key.get_ref(), node, self.table.omitted)
     }
 }

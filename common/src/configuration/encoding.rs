@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 /// The largest file that is read. A prefix list for the whole Internet in UTF-16 is about 50 MB.
-const MAX_BYTES: u64 = 256 << 20;
+pub(super) const MAX_BYTES: usize = 256 << 20;
 
 /// Reads a text file: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any kind of line end.
 ///
@@ -15,9 +15,10 @@ const MAX_BYTES: u64 = 256 << 20;
 /// # Errors
 /// Those of reading the file, and `InvalidData` if it is too large or is not text.
 pub fn read_text(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_BYTES {
+    let file = File::open(path)?;
+    let mut bytes = Vec::with_capacity(file.metadata()?.len().min(MAX_BYTES as u64) as usize + 1);
+    file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_BYTES {
         return Err(invalid(format!("the file is larger than {} MiB", MAX_BYTES >> 20)));
     }
     decode_text(&bytes)
@@ -31,7 +32,7 @@ pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => utf32(bytes, u32::from_be_bytes)?,
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8_lossy(bytes).into_owned(),
+        _ => utf8(bytes)?,
     };
     if text.contains('\0') {
         return Err(invalid("this is not a text file, or it mixes two encodings".into()));
@@ -41,14 +42,26 @@ pub fn decode_text(bytes: &[u8]) -> io::Result<String> {
 
 /// Settles line ends, and drops the marks that joining files leaves at the start of a line and DOS at the end.
 fn tidy(mut text: String) -> String {
-    if text.contains('\r') {
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-    }
-    if text.contains('\u{feff}') {
-        text = text.split_inclusive('\n').map(|line| line.trim_start_matches('\u{feff}')).collect();
+    if text.contains('\r') || text.contains('\u{feff}') {
+        let (mut tidied, mut rest) = (String::with_capacity(text.len()), text.as_str());
+        while let Some(end) = rest.find(['\r', '\n']) {
+            tidied += rest[..end].trim_start_matches('\u{feff}');
+            tidied.push('\n');
+            let longer = ["\r\r\n", "\r\n"].into_iter().find(|longer| rest[end..].starts_with(longer));
+            rest = &rest[end + longer.map_or(1, str::len)..];
+        }
+        text = tidied + rest.trim_start_matches('\u{feff}');
     }
     text.truncate(text.trim_end_matches('\x1a').len());
     text
+}
+
+/// Each byte that is not UTF-8 grows to three, so a large file that is not text is refused before it does.
+fn utf8(bytes: &[u8]) -> io::Result<String> {
+    if bytes.utf8_chunks().nth(MAX_BYTES / 16).is_some() {
+        return Err(invalid("this is not a text file in UTF-8, UTF-16 or UTF-32".into()));
+    }
+    Ok(String::from_utf8_lossy(bytes).into_owned())
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> io::Result<String> {

@@ -3,11 +3,10 @@
 use std::fmt;
 use std::ops::Range;
 
-use miette::{Diagnostic, LabeledSpan, NamedSource, SourceCode};
+use miette::{Diagnostic, LabeledSpan, SourceCode};
 
+use super::excerpt::Excerpt;
 use crate::text;
-
-const LONGEST_LINE_SHOWN: usize = 500;
 
 /// A fault, with its place as bytes of the decoded text.
 #[derive(Debug, Default)]
@@ -15,6 +14,8 @@ pub(super) struct Fault {
     pub message: String,
     pub help: Option<String>,
     pub span: Option<Range<usize>>,
+    /// The fault is a key that means nothing to us, so its value may be a secret.
+    pub unknown_key: bool,
 }
 
 impl Fault {
@@ -52,7 +53,7 @@ struct Details {
     fault: Fault,
     /// The file, with the line and column where they are known.
     place: String,
-    source: NamedSource<String>,
+    excerpt: Option<Excerpt>,
 }
 
 impl ConfigError {
@@ -67,39 +68,8 @@ impl ConfigError {
             }
             None => file.to_string(),
         };
-        ConfigError(Box::new(Details { fault, place, source: NamedSource::new(file, presentable(source)) }))
-    }
-}
-
-/// `source` with secrets and control characters covered up, byte for byte so that spans still fit.
-fn presentable(source: &str) -> String {
-    let mut shown = String::with_capacity(source.len());
-    for line in source.split_inclusive('\n') {
-        let secret_from = secret_start(line).unwrap_or(line.len());
-        for (at, c) in line.char_indices() {
-            match c {
-                '\n' => shown.push(c),
-                _ if at >= secret_from => shown.extend(std::iter::repeat_n('*', c.len_utf8())),
-                _ if c != '\t' && text::acts(c) => shown.extend(std::iter::repeat_n('?', c.len_utf8())),
-                _ => shown.push(c),
-            }
-        }
-    }
-    shown
-}
-
-/// Where the value starts if the line sets a password, however badly it is written.
-fn secret_start(line: &str) -> Option<usize> {
-    let mut rest = line;
-    loop {
-        let word = rest.trim_start_matches(|c: char| !c.is_alphanumeric());
-        let (key, after) = word.split_at(word.find(|c: char| !c.is_alphanumeric() && !"-_".contains(c))?);
-        if (5..=12).contains(&key.len())
-            && text::closest(key, ["password", "password-file", "passive"]) == Some("password")
-        {
-            return Some(line.len() - after.trim_start_matches([' ', '\t', '=', ':']).len());
-        }
-        rest = after;
+        let excerpt = fault.span.as_ref().and_then(|span| Excerpt::new(&file, source, span, fault.unknown_key));
+        ConfigError(Box::new(Details { fault, place, excerpt }))
     }
 }
 
@@ -116,9 +86,7 @@ impl ConfigError {
     /// The error for a terminal: the message, the line with the fault underlined, and the help.
     /// `None` if no one line is at fault, or if it or one beside it would flood the screen.
     pub fn diagnostic(&self) -> Option<&dyn Diagnostic> {
-        let (before, after) = self.0.source.inner().split_at_checked(self.0.fault.span.as_ref()?.start)?;
-        let mut shown = before.rsplit('\n').take(2).chain(after.split('\n').take(2));
-        shown.all(|line| line.len() <= LONGEST_LINE_SHOWN).then_some(&*self.0)
+        self.0.excerpt.is_some().then_some(&*self.0)
     }
 }
 
@@ -136,13 +104,11 @@ impl Diagnostic for Details {
     }
 
     fn source_code(&self) -> Option<&dyn SourceCode> {
-        Some(&self.source)
+        Some(self.excerpt.as_ref()?)
     }
 
     fn labels(&self) -> Option<Box<dyn Iterator<Item = LabeledSpan> + '_>> {
-        // Only the first line of a value that spans several.
-        let span = self.fault.span.clone()?;
-        let length = self.source.inner().get(span.clone())?.lines().next().map_or(0, str::len);
-        Some(Box::new(std::iter::once(LabeledSpan::new(None, span.start, length))))
+        let span = &self.excerpt.as_ref()?.span;
+        Some(Box::new(std::iter::once(LabeledSpan::new(None, span.start, span.len()))))
     }
 }

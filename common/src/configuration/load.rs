@@ -1,61 +1,92 @@
-//! The steps from a file to a [`Config`]: decode the text, parse it, fit it to the schema, check it, and read the
-//! files that it names.
+//! The steps from a file to a [`Config`]: decode its text and that of the files it includes, parse them, fit them to
+//! the schema, check the result, and read the files that it names.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
 use super::error::{ConfigError, Fault};
+use super::include::Files;
 use super::syntax::{self, Node, child};
 use super::validate::{self, Places};
-use super::{Config, Secret, decode, default_run_dir, read_text};
+use super::{Config, Secret, decode, default_run_dir, policy, read_text};
 
 /// The version of the file's format, which the file may state as `format-version`.
 pub const FORMAT_VERSION: u32 = 1;
 
+/// The most entries in all the sets of a configuration.
+const MAX_SET_ENTRIES: usize = 30_000_000;
+
+/// What errors call a configuration that came as text.
+const NO_FILE: &str = "configuration";
+
 impl Config {
-    /// Reads and checks a file, and the files that it names. Relative paths start from its directory.
+    /// Reads and checks a file, and the files that it names. A relative path starts from the directory of the file
+    /// that it stands in.
     pub fn load(path: &Path) -> Result<Config, ConfigError> {
-        with_file(path, |root| build(root, directory(path), true))
+        with_text(path, read(path)?, |root, files| build(root, files, true))
     }
 
-    /// Like [`Config::load`], but leaves password files and prefix lists unread.
+    /// Like [`Config::load`], but leaves password files and the files of sets unread.
     pub fn load_settings(path: &Path) -> Result<Config, ConfigError> {
-        with_file(path, |root| build(root, directory(path), false))
+        with_text(path, read(path)?, |root, files| build(root, files, false))
+    }
+
+    /// Like [`Config::load`], but leaves password files unread, as only the router may be able to read them.
+    pub fn load_without_secrets(path: &Path) -> Result<Config, ConfigError> {
+        with_text(path, read(path)?, |root, files| {
+            let mut config = build(root, files, false)?;
+            read_sets(&mut config, Places(root), files).map(|()| config)
+        })
     }
 
     /// Like [`Config::load`], for text. Relative paths start from the working directory.
     pub fn parse(text: &str) -> Result<Config, ConfigError> {
-        with_text("configuration", text, |root| build(root, Path::new(""), true))
+        with_text(Path::new(NO_FILE), text.into(), |root, files| build(root, files, true))
     }
 
     /// Only the file's run directory, so that a router can still be asked questions while its file is half edited.
     pub fn run_dir_of(path: &Path) -> Result<PathBuf, ConfigError> {
-        let text = read(path)?;
-        let (root, fault) = syntax::parse_what_can_be(&text);
-        match child(&root, "router").and_then(|router| child(router, "run-dir")?.get_ref().as_str()) {
-            Some(run_dir) => Ok(directory(path).join(run_dir)),
-            None if fault.is_none() || !text.to_ascii_lowercase().replace('_', "-").contains("run-dir") => {
-                Ok(default_run_dir())
-            }
-            // Guessing the default could send a command to another router.
-            None => Ok(Config::load_settings(path)?.router.run_dir),
+        let mut files = Files::default();
+        let whole = files.add(path, read(path)?);
+        if files.sources.is_empty() {
+            return whole.map(|()| default_run_dir());
         }
+        let mut doubtful = whole.is_err() && files.sources[0].code.to_ascii_lowercase().contains("include");
+        for source in &files.sources {
+            let code = source.code.to_ascii_lowercase();
+            if !code.contains("run-dir") && !code.contains("run_dir") {
+                continue;
+            }
+            let start = &source.code[..source.code.floor_char_boundary(syntax::MAX_RECOVERED_BYTES)];
+            let (root, fault) = syntax::parse_what_can_be(start);
+            let cut = start.len() < source.code.len();
+            match child(&root, "router").and_then(|router| child(router, "run-dir")) {
+                Some(node) if cut && node.span().end >= start.len() => doubtful = true,
+                Some(node) if node.get_ref().is_str() => {
+                    return Ok(source.directory().join(node.get_ref().as_str().unwrap_or_default()));
+                }
+                _ => doubtful |= fault.is_some() || cut,
+            }
+        }
+        // Guessing the default could send a command to another router.
+        if doubtful { Ok(Config::load_settings(path)?.router.run_dir) } else { Ok(default_run_dir()) }
     }
 }
 
-/// Fits a file to the schema `T`, and checks nothing else.
-pub(crate) fn decode_file<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
-    with_file(path, |root| decode::decode(root))
+/// Reads any TOML file as a configuration is read: in any encoding, with `include`, and with errors that name their
+/// line. It fits the file to the schema `T`, and checks nothing else.
+///
+/// # Errors
+/// A file cannot be read, is not TOML, or does not fit.
+pub fn decode_file<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    with_text(path, read(path)?, |root, _| decode::decode(root))
 }
 
 /// Like [`decode_file`], for text.
 pub(crate) fn decode_str<T: DeserializeOwned>(text: &str) -> Result<T, ConfigError> {
-    with_text("configuration", text, |root| decode::decode(root))
-}
-
-fn directory(path: &Path) -> &Path {
-    path.parent().unwrap_or(path)
+    with_text(Path::new(NO_FILE), text.into(), |root, _| decode::decode(root))
 }
 
 fn read(path: &Path) -> Result<String, ConfigError> {
@@ -64,40 +95,78 @@ fn read(path: &Path) -> Result<String, ConfigError> {
     read_text(path).map_err(unreadable)
 }
 
-fn with_file<T>(path: &Path, make: impl Fn(&Node<'_>) -> Result<T, Fault>) -> Result<T, ConfigError> {
-    with_text(&path.to_string_lossy(), &read(path)?, make)
+fn with_text<T>(
+    path: &Path,
+    text: String,
+    make: impl FnOnce(&Node<'_>, &Files) -> Result<T, Fault>,
+) -> Result<T, ConfigError> {
+    let mut files = Files::default();
+    files.add(path, text)?;
+    files.tree().and_then(|root| make(&root, &files)).map_err(|fault| files.error(fault))
 }
 
-fn with_text<T>(name: &str, text: &str, make: impl Fn(&Node<'_>) -> Result<T, Fault>) -> Result<T, ConfigError> {
-    let folded = syntax::fold_booleans(text);
-    syntax::parse(&folded).and_then(|root| make(&root)).map_err(|fault| ConfigError::new(fault, name, text))
-}
-
-fn build(root: &Node<'_>, directory: &Path, read_files: bool) -> Result<Config, Fault> {
-    let places = Places(root);
-    // Before the schema, whose complaints about a newer file would only mislead.
+/// This comes before the schema, whose complaints about a newer file would only mislead.
+pub(super) fn check_version(root: &Node<'_>) -> Result<(), Fault> {
     if let Some(version) = child(root, "format-version")
         && version.get_ref().as_integer().is_none_or(|version| version.as_str() != FORMAT_VERSION.to_string())
     {
         return Err(Fault::new(format!("this build reads only format-version {FORMAT_VERSION}")).at(version.span()));
     }
-    let mut config: Config = decode::decode(root)?;
-    config.neighbors = validate::resolve_neighbors(&config, places)?;
+    Ok(())
+}
 
-    let password_files = config.neighbors.iter_mut().filter_map(|neighbor| neighbor.password_file.as_mut());
-    let rpki_file = config.rpki.as_mut().and_then(|rpki| rpki.file.as_mut());
-    let mrt_file = config.mrt.as_mut().map(|mrt| &mut mrt.file);
-    for path in password_files.chain(rpki_file).chain(mrt_file).chain([&mut config.router.run_dir]) {
-        *path = directory.join(&path);
-    }
+fn build(root: &Node<'_>, files: &Files, read_files: bool) -> Result<Config, Fault> {
+    let places = Places(root);
+    let mut config = policy::read::config(root)?;
+    config.include_warnings = files.warnings.clone();
+    config.neighbors = validate::resolve_neighbors(&config, places)?;
+    complete_paths(&mut config, places, files);
     validate::check(&config, places)?;
+    policy::check::check(&mut config, places)?;
     if read_files {
         read_passwords(&mut config, places)?;
-        for (name, set) in &mut config.prefix_sets {
-            set.read(directory).map_err(|error| Fault::new(error).at(places.of(&["prefix-set", name, "file"])))?;
-        }
+        read_sets(&mut config, places, files)?;
     }
     Ok(config)
+}
+
+/// Makes each relative path start from the directory of the file that it stands in.
+fn complete_paths(config: &mut Config, places: Places<'_>, files: &Files) {
+    let complete = |path: Option<&mut PathBuf>, span: Range<usize>| {
+        path.into_iter().for_each(|path| *path = files.source_of(&span).directory().join(&path));
+    };
+    for (index, neighbor) in config.neighbors.iter_mut().enumerate() {
+        let span = places.of_neighbor(index, neighbor.group.as_deref(), "password-file");
+        complete(neighbor.password_file.as_mut(), span);
+    }
+    complete(config.rpki.as_mut().and_then(|rpki| rpki.file.as_mut()), places.of(&["rpki", "file"]));
+    complete(config.mrt.as_mut().map(|mrt| &mut mrt.file), places.of(&["mrt", "file"]));
+    complete(Some(&mut config.router.run_dir), places.of(&["router", "run-dir"]));
+    complete(Some(&mut config.irr.directory), places.of(&["irr", "directory"]));
+}
+
+fn read_sets(config: &mut Config, places: Places<'_>, files: &Files) -> Result<(), Fault> {
+    let mut entries = 0;
+    let mut read = |table, name: &str, read: &mut dyn FnMut(&Path) -> Result<usize, String>| {
+        let span = places.of(&[table, name, "file"]);
+        // A set that a rule names as `irr:OBJECT` has no table to point at.
+        let defined = child(places.0, table).is_some_and(|sets| child(sets, name).is_some());
+        let fault = |message| if defined { Fault::new(message).at(span.clone()) } else { Fault::new(message) };
+        entries += read(files.source_of(&span).directory()).map_err(fault)?;
+        if entries > MAX_SET_ENTRIES {
+            return Err(fault(format!(
+                "with {name:?} the sets have more than {MAX_SET_ENTRIES} entries, which is the limit"
+            )));
+        }
+        Ok(())
+    };
+    for (name, set) in &mut config.prefix_sets {
+        read("prefix-set", name, &mut |directory| set.read_with(directory, &config.irr).map(|()| set.ranges().len()))?;
+    }
+    for (name, set) in &mut config.as_sets {
+        read("as-set", name, &mut |directory| set.read(directory, &config.irr).map(|()| set.members().entries()))?;
+    }
+    Ok(())
 }
 
 fn read_passwords(config: &mut Config, places: Places<'_>) -> Result<(), Fault> {

@@ -4,11 +4,15 @@ mod dataplane;
 mod decode;
 mod encoding;
 mod error;
+mod excerpt;
+mod include;
+mod irr;
 mod load;
 mod neighbor;
 mod policy;
 mod routing;
 mod security;
+mod source;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -24,6 +28,7 @@ use serde::Deserialize;
 pub use self::dataplane::*;
 pub use self::encoding::*;
 pub use self::error::ConfigError;
+pub use self::irr::{Irr, IrrList, IrrObject};
 pub use self::load::*;
 pub use self::neighbor::*;
 pub use self::policy::*;
@@ -73,6 +78,13 @@ pub struct Config {
     pub policies: BTreeMap<String, Vec<Rule>>,
     #[serde(default, rename = "prefix-set")]
     pub prefix_sets: BTreeMap<String, PrefixSet>,
+    #[serde(default, rename = "as-set")]
+    pub as_sets: BTreeMap<String, AsSet>,
+    #[serde(default)]
+    pub irr: Irr,
+    /// What was noticed while the files were found.
+    #[serde(skip)]
+    include_warnings: Vec<String>,
 }
 
 impl Config {

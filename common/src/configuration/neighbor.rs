@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{PolicyName, Router};
+use super::{PolicyList, Router, Variables};
 use crate::{Asn, Family, PerFamily, Prefix};
 
 macro_rules! settings {
@@ -96,6 +96,10 @@ settings! {
         /// How often our AS may stand in a received path.
         allow_own_as: u8 = 0,
         remove_private_as: bool = false,
+        /// Put our AS in place of the neighbour's in the paths that it is sent.
+        as_override: bool = false,
+        /// For its policies. They add to its group's.
+        variables: Variables = Variables::default(),
         default_originate: bool = false,
         /// Honour the BLACKHOLE community (RFC 7999) within this neighbour's own prefixes.
         blackhole: bool = false,
@@ -125,15 +129,17 @@ settings! {
         /// Offer IPv6 next hops for IPv4 (RFC 8950). The default is on for a link-local neighbour.
         extended_next_hop: bool,
         relationship: Relationship,
-        import: PolicyName,
-        export: PolicyName,
+        import: PolicyList,
+        export: PolicyList,
         /// The local preference of its routes, before policy.
         local_pref: u32,
         /// The default is on, unless the neighbour is a route server.
         enforce_first_as: bool,
         /// For each family, counted before policy. Past it the session is stopped.
         max_prefixes: u32,
-        /// Start again this long after `max-prefixes` stopped the session. The default is to wait for the operator.
+        /// Like `max_prefixes`, but counted after policy.
+        max_accepted_prefixes: u32,
+        /// Start again this long after either limit stopped the session. The default is to wait for the operator.
         max_prefixes_restart_seconds: u32,
     }
 }
@@ -162,6 +168,7 @@ impl NeighborTable {
                 Endpoint::Interface(_) => Family::ALL.to_vec(),
             };
         }
+        group.variables.iter().for_each(|variables| neighbor.variables.inherit(variables));
         neighbor.families.sort();
         neighbor.families.dedup();
         neighbor.route_server_client |= neighbor.relationship == Some(Relationship::RsClient);

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Deserializer, de};
 
-use super::PolicyName;
+use super::PolicyList;
 use crate::Prefix;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -42,7 +42,12 @@ fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpAddr>
         Either::One(text) => vec![text],
         Either::More(texts) => texts,
     };
-    let parse = |text: &String| text.parse().map_err(|_| de::Error::custom(format!("{text:?} is not an IP address")));
+    let parse = |text: &String| {
+        text.parse().map_err(|_| {
+            let hint = if text.contains('%') { ": give the link its own key, `interface`" } else { "" };
+            de::Error::custom(format!("{text:?} is not an IP address{hint}"))
+        })
+    };
     texts.iter().map(parse).collect()
 }
 
@@ -59,11 +64,12 @@ pub struct Aggregate {
 /// The policy through which each kind of route enters BGP.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Redistribute {
-    pub connected: Option<PolicyName>,
+    pub connected: Option<PolicyList>,
     #[serde(rename = "static")]
-    pub statics: Option<PolicyName>,
-    pub kernel: Option<PolicyName>,
+    pub statics: Option<PolicyList>,
+    pub kernel: Option<PolicyList>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -1,6 +1,5 @@
 //! Text to a TOML tree in which every key and value knows its place, with advice on the usual slips of typing.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
 use toml::Spanned;
@@ -10,22 +9,17 @@ use super::error::Fault;
 
 pub(super) type Node<'a> = Spanned<DeValue<'a>>;
 
-/// Turns `True` and `FALSE`, which TOML refuses, into what they mean. Every byte keeps its place.
-pub(super) fn fold_booleans(text: &str) -> Cow<'_, str> {
-    let mut folded = Cow::Borrowed(text);
-    for span in DeTable::parse_recoverable(text).1.iter().filter_map(|error| error.span()) {
-        let word = word_at(text, span.start);
-        if ["true", "false"].iter().any(|boolean| text[word.clone()].eq_ignore_ascii_case(boolean)) {
-            folded.to_mut()[word].make_ascii_lowercase();
-        }
-    }
-    folded
-}
+/// The longest text that is searched for all its faults. There can be one for every byte, and each takes memory.
+pub(super) const MAX_RECOVERED_BYTES: usize = 1 << 20;
 
 pub(super) fn parse(text: &str) -> Result<Node<'_>, Fault> {
-    match parse_what_can_be(text) {
-        (root, None) => Ok(root),
-        (_, Some(fault)) => Err(fault),
+    match DeTable::parse(text) {
+        Ok(table) => Ok(Spanned::new(0..0, DeValue::Table(table.into_inner()))),
+        // The fault that the parser meets first need not be the first in the file.
+        Err(error) => Err((text.len() <= MAX_RECOVERED_BYTES)
+            .then(|| parse_what_can_be(text).1)
+            .flatten()
+            .unwrap_or_else(|| advise(text, Fault { span: error.span(), ..Fault::new(error.message()) }))),
     }
 }
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::error::Fault;
 use super::syntax::{Node, child};
-use super::{BOGONS, Config, Endpoint, Neighbor, PeerKind, PolicyName, Static};
+use super::{Config, Endpoint, Neighbor, PeerKind, Static};
 use crate::channel::MAX_GATEWAYS;
 use crate::{Asn, Family};
 
@@ -39,7 +39,7 @@ impl Places<'_> {
         found.map_or_else(|| self.of(&["neighbor", &index]), Node::span)
     }
 
-    fn require(self, holds: bool, path: &[&str], message: impl Into<String>) -> Result<(), Fault> {
+    pub fn require(self, holds: bool, path: &[&str], message: impl Into<String>) -> Result<(), Fault> {
         if holds { Ok(()) } else { Err(Fault::new(message).at(self.of(path))) }
     }
 }
@@ -96,7 +96,6 @@ pub(super) fn check(config: &Config, places: Places<'_>) -> Result<(), Fault> {
             .map_err(|(key, fault)| fault.at(places.of_neighbor(index, each.group.as_deref(), key)))?;
     }
     routes(config, places)?;
-    policies(config, places)?;
     services(config, places)
 }
 
@@ -185,8 +184,8 @@ fn neighbor(config: &Config, neighbor: &Neighbor) -> Result<(), (&'static str, F
         require(neighbor.password_file.is_none(), "password-file", "give a `password` or a `password-file`, not both")?;
         password_problem(&password.0).map_or(Ok(()), |problem| require(false, "password", problem))?;
     }
-    policy_exists(config, &neighbor.import).map_err(|fault| ("import", fault))?;
-    policy_exists(config, &neighbor.export).map_err(|fault| ("export", fault))
+    let external = neighbor.kind(&config.router) == PeerKind::External;
+    require(external || !neighbor.as_override, "as-override", "`as-override` is for a neighbor in another AS")
 }
 
 pub(super) fn password_problem(password: &str) -> Option<&'static str> {
@@ -200,16 +199,6 @@ const NO_INTERFACE_NAME: &str = "an interface's name has 1 to 15 bytes, and no s
 
 pub(super) fn is_interface_name(name: &str) -> bool {
     (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains(|c: char| c.is_whitespace() || "/:\0".contains(c))
-}
-
-fn policy_exists(config: &Config, policy: &Option<PolicyName>) -> Result<(), Fault> {
-    match policy {
-        Some(PolicyName::Named(name)) if !config.policies.contains_key(name) => {
-            let known = ["all", "none"].into_iter().chain(config.policies.keys().map(String::as_str));
-            Err(Fault::new(format!("unknown policy {name:?}")).suggest(name, known))
-        }
-        _ => Ok(()),
-    }
 }
 
 fn routes(config: &Config, places: Places<'_>) -> Result<(), Fault> {
@@ -251,37 +240,6 @@ fn static_route(route: &Static) -> Result<(), (&'static str, &'static str)> {
     require(route.interface.as_deref().is_none_or(is_interface_name), "interface", NO_INTERFACE_NAME)?;
     require([0, route.via.len()].contains(&route.weights.len()), "weights", "there must be one weight for each `via`")?;
     require(!route.weights.contains(&0), "weights", "a weight must be at least 1")
-}
-
-fn policies(config: &Config, places: Places<'_>) -> Result<(), Fault> {
-    for name in config.policies.keys() {
-        let free = matches!(PolicyName::from(name.clone()), PolicyName::Named(_));
-        places.require(free, &["policy", name], format!("{name:?} is built in, so a policy cannot have that name"))?;
-    }
-    for name in config.prefix_sets.keys() {
-        let free = !name.eq_ignore_ascii_case(BOGONS);
-        places.require(free, &["prefix-set", name], format!("{name:?} is built in, so a set cannot have that name"))?;
-    }
-    for (name, rules) in &config.policies {
-        for (index, rule) in rules.iter().enumerate() {
-            let index = index.to_string();
-            if let Some(problem) = rule.problem() {
-                return Err(Fault::new(problem).at(places.of(&["policy", name, &index])));
-            }
-            let known = |set: &str| set.eq_ignore_ascii_case(BOGONS) || config.prefix_sets.contains_key(set);
-            if let Some((key, set)) = rule.prefix_sets().find(|(_, set)| !known(set)) {
-                return Err(Fault::new(format!("unknown prefix set {set:?}"))
-                    .suggest(set, config.prefix_sets.keys().map(String::as_str).chain([BOGONS]))
-                    .at(places.of(&["policy", name, &index, key, "prefix-set"])));
-            }
-        }
-    }
-    let sources = &config.redistribute;
-    for (key, policy) in [("connected", &sources.connected), ("static", &sources.statics), ("kernel", &sources.kernel)]
-    {
-        policy_exists(config, policy).map_err(|fault| fault.at(places.of(&["redistribute", key])))?;
-    }
-    Ok(())
 }
 
 fn services(config: &Config, places: Places<'_>) -> Result<(), Fault> {

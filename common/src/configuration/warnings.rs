@@ -1,11 +1,13 @@
 //! Settings that are legal, and probably not what was meant.
 
-use super::{Config, PeerKind, PolicyName};
+use super::{Config, PeerKind, PolicyName, policy};
+use crate::Prefix;
+use crate::host::Host;
 
 impl Config {
     /// What `check` and the log say about a file that loads, a sentence each.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = self.include_warnings.clone();
         let mut unrestricted = Vec::new();
         for neighbor in &self.neighbors {
             if neighbor.kind(&self.router) == PeerKind::Internal || neighbor.relationship.is_some() {
@@ -16,7 +18,7 @@ impl Config {
                 (None, None) => ("exchanges no routes", "`import` and `export`"),
                 (None, _) => ("has all its routes rejected", "`import`"),
                 (_, None) => ("is sent no routes", "`export`"),
-                (_, Some(PolicyName::All)) if external && !neighbor.route_server_client => {
+                (_, Some(export)) if export.is(&PolicyName::All) && external && !neighbor.route_server_client => {
                     unrestricted.push(&neighbor.endpoint);
                     continue;
                 }
@@ -31,14 +33,34 @@ impl Config {
                 .push(format!("neighbor {name} has no `relationship` and is sent everything, providers' routes too"));
         }
 
-        let redistributed = [&self.redistribute.connected, &self.redistribute.statics, &self.redistribute.kernel];
-        let used: Vec<_> =
-            self.neighbors.iter().flat_map(|n| [&n.import, &n.export]).chain(redistributed).flatten().collect();
-        for name in self.policies.keys() {
-            if !used.iter().any(|used| matches!(used, PolicyName::Named(used) if used == name)) {
-                warnings.push(format!("policy {name:?} is not used"));
-            }
+        warnings.extend(policy::warnings::warnings(self));
+        warnings.extend(self.irr_warnings());
+        if let Some(file) = self.rpki.as_ref().and_then(|rpki| rpki.file.as_ref())
+            && let Err(error) = std::fs::metadata(file)
+        {
+            warnings.push(format!("the RPKI file {} validates no route until it can be read: {error}", file.display()));
         }
         warnings
+    }
+
+    /// [`Config::warnings`], and those that depend on the host's own networks and routes.
+    pub fn warnings_on(&self, host: &Host) -> Vec<String> {
+        let connected = host.links.values().flat_map(|link| &link.addresses).map(|own| own.network);
+        let routed = self.statics.iter().map(|route| route.prefix).chain(host.routes.keys().copied()).chain(connected);
+        let routed: std::collections::HashSet<Prefix> =
+            routed.chain(self.aggregates.iter().map(|it| it.prefix)).collect();
+        // A default route does not count: it is what sends the traffic back to where it came from.
+        let is_routed =
+            |prefix: &Prefix| (1..=prefix.length()).any(|length| routed.contains(&prefix.shortened(length)));
+        let forwards = self.dataplane.is_some() || self.kernel.export_table.is_some();
+        let unrouted =
+            self.router.announce.iter().filter(|prefix| forwards && prefix.length() > 0 && !is_routed(prefix));
+        let unrouted = unrouted.map(|prefix| {
+            format!(
+                "{prefix} is in `announce` and no route covers it, so its traffic is lost or sent back upstream: add a \
+                 [[static]] route for it, with type = \"unreachable\" if only parts of it are in use"
+            )
+        });
+        self.warnings().into_iter().chain(unrouted).collect()
     }
 }

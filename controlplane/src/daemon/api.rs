@@ -69,6 +69,7 @@ impl Daemon {
 
     async fn answer_extra(&self, request: ExtraRequest, reply: Reply) -> Outcome {
         match request {
+            ExtraRequest::ReloadIrr => each(&reply, self.reload_irr().await?).await,
             ExtraRequest::Problems => each(&reply, problems::current()).await,
             _ => Err("this build does not answer that request".into()),
         }

@@ -44,6 +44,7 @@ pub fn differences(old: &Config, new: &Config) -> Vec<String> {
         ("[rpki]", old.rpki == new.rpki),
         ("[damping]", old.damping == new.damping),
         ("[redistribute]", old.redistribute == new.redistribute),
+        ("[irr]", old.irr == new.irr),
         ("[kernel]", old.kernel == new.kernel),
         ("[[bmp]]", old.bmp == new.bmp),
         ("[mrt]", old.mrt == new.mrt),
@@ -61,6 +62,7 @@ pub fn differences(old: &Config, new: &Config) -> Vec<String> {
     changes.extend(compare("static route", both.map(|c| c.statics.iter().map(|s| (s.prefix, s)).collect()), plain));
     changes.extend(compare("aggregate", both.map(|c| c.aggregates.iter().map(|a| (a.prefix, a)).collect()), plain));
     changes.extend(compare("prefix set", both.map(|c| c.prefix_sets.iter().collect()), plain));
+    changes.extend(compare("AS set", both.map(|c| c.as_sets.iter().collect()), plain));
     changes.extend(compare("policy", both.map(|c| c.policies.iter().collect()), plain));
     let neighbors = both.map(|c| c.neighbors.iter().map(|neighbor| (&neighbor.endpoint, neighbor)).collect());
     changes.extend(compare("neighbor", neighbors, |old, new| {

@@ -63,6 +63,26 @@ impl Daemon {
         Ok(Reload { confirm_seconds, ..outcome })
     }
 
+    /// Applies the kept IRR answers to the configuration that is in force. The file may be half edited, so it is not
+    /// read, and a reload that awaits confirmation goes on waiting.
+    pub(super) async fn reload_irr(&self) -> Result<Vec<String>, String> {
+        let mut running = self.running.lock().await;
+        let before = running.settings.config.clone();
+        let load = tokio::task::spawn_blocking(move || {
+            let config = before.with_current_irr()?;
+            let changes = differences(&before, &config);
+            Ok::<_, String>(((!changes.is_empty()).then(|| Settings::new(Arc::new(config))), changes))
+        });
+        let (settings, changes) = load.await.map_err(|error| error.to_string())??;
+        if let Some(settings) = settings {
+            let serial = running.serial;
+            self.apply(&mut running, settings).await;
+            running.serial = serial;
+            info!("read the IRR lists again: {}", changes.join("; "));
+        }
+        Ok(changes)
+    }
+
     async fn apply(&self, running: &mut Running, settings: Arc<Settings>) {
         let (old, config) = (std::mem::replace(&mut running.settings, settings.clone()), settings.config.clone());
         running.serial += 1;

@@ -11,6 +11,11 @@ fn communities(attrs: Attrs<'_>) -> impl Iterator<Item = Community> {
     standard.chain(extended).chain(large)
 }
 
+/// How many there are of all three kinds.
+pub(super) fn count(attrs: Attrs<'_>) -> usize {
+    communities(attrs).count()
+}
+
 pub fn has_community(pattern: &CommunityPattern, attrs: Attrs<'_>) -> bool {
     has_any(std::slice::from_ref(pattern), attrs)
 }

@@ -2,19 +2,24 @@
 
 use std::sync::Arc;
 
-use peregrine_common::Asn;
-use peregrine_common::configuration::{self, AsPathPattern, CommunityPattern, Network};
+use peregrine_common::configuration::{
+    self, AsNumbers, AsPathPattern, CommunityPattern, InterfacePattern, NeighborPattern, Network, NumberRange,
+    Relationship, SourceKinds,
+};
+use peregrine_common::{Asn, Prefix};
 
-use super::prefix_set::{PrefixMatcher, PrefixSets};
-use super::{Route, communities};
+use super::prefix_set::PrefixMatcher;
+use super::sets::Sets;
+use super::{Context, Route, communities};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::as_path::{AsPath, SegmentKind};
+use crate::wire::attrs::code;
 
-/// All of these must hold. The cheap ones come first.
-#[derive(Debug, PartialEq)]
-pub(super) struct Conditions(Vec<Condition>);
+/// All of these must hold. The cheap ones come first. Every policy that has a rule shares its conditions.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Conditions(Arc<[Condition]>);
 
-/// Any one of the values must fit.
+/// Any one of the values must fit, except in `AllCommunities`.
 #[derive(Debug, PartialEq)]
 enum Condition {
     Rpki(Vec<Validity>),
@@ -25,45 +30,112 @@ enum Condition {
     Community(Vec<CommunityPattern>),
     Prefix(Vec<Arc<PrefixMatcher>>),
     Path(Vec<AsPathPattern>),
+    OriginIn(Vec<AsNumbers>),
+    PathIn(Vec<AsNumbers>),
+    AllCommunities(Vec<CommunityPattern>),
+    Number(Measure, Vec<NumberRange>),
+    Neighbor(Vec<NeighborPattern>),
+    NeighborAs(Vec<Asn>),
+    Relationship(Vec<Relationship>),
+    Source(Vec<SourceKinds>),
+    Interface(Vec<InterfacePattern>),
+    RouteExists(Arc<WatchedRoute>),
+}
+
+/// A number that a route has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Measure {
+    PathLength,
+    Communities,
+    Med,
+    LocalPref,
+}
+
+/// A `route-exists` condition. The RIB works out whether it holds, and tells the policy in the [`Context`].
+#[derive(Debug, PartialEq)]
+pub(crate) struct WatchedRoute {
+    pub prefixes: Vec<Prefix>,
+    conditions: Conditions,
+}
+
+impl WatchedRoute {
+    /// Whether a path to one of the prefixes is what is being watched for.
+    pub fn fits(&self, route: &Route<'_>, context: &Context<'_>) -> bool {
+        self.conditions.hold(route, context)
+    }
 }
 
 impl Conditions {
-    pub fn compile(written: &configuration::Conditions, sets: &mut PrefixSets<'_>) -> Conditions {
-        let configuration::Conditions {
-            prefix, prefix_set, as_path, origin_as, community, next_hop, rpki, aspa, ..
-        } = written.clone();
+    pub fn compile(written: &configuration::Conditions, sets: &mut Sets) -> Conditions {
+        let it = written.clone();
+        let watched = it.route_exists.map(|mut route| {
+            let prefixes = route.prefix.take().unwrap_or_default().iter().map(|range| range.prefix).collect();
+            Arc::new(WatchedRoute { prefixes, conditions: Conditions::compile(&route, sets) })
+        });
         let conditions = [
-            rpki.map(|states| Condition::Rpki(states.0)),
-            aspa.map(|states| Condition::Aspa(states.0)),
-            next_hop.map(|networks| Condition::NextHop(networks.0)),
-            origin_as.map(|mut asns| {
+            watched.map(Condition::RouteExists),
+            it.source.map(|kinds| Condition::Source(kinds.0)),
+            it.relationship.map(|relationships| Condition::Relationship(relationships.0)),
+            it.neighbor_as.map(|asns| Condition::NeighborAs(asns.0)),
+            it.neighbor.map(|patterns| Condition::Neighbor(patterns.0)),
+            it.rpki.map(|states| Condition::Rpki(states.0)),
+            it.aspa.map(|states| Condition::Aspa(states.0)),
+            it.local_pref.map(|ranges| Condition::Number(Measure::LocalPref, ranges.0)),
+            it.med.map(|ranges| Condition::Number(Measure::Med, ranges.0)),
+            it.as_path_length.map(|ranges| Condition::Number(Measure::PathLength, ranges.0)),
+            it.community_count.map(|ranges| Condition::Number(Measure::Communities, ranges.0)),
+            it.next_hop.map(|networks| Condition::NextHop(networks.0)),
+            it.origin_as.map(|mut asns| {
                 asns.0.sort_unstable();
                 Condition::Origin(asns.0)
             }),
-            community.map(|patterns| Condition::Community(patterns.0)),
-            prefix.map(|ranges| Condition::Prefix(vec![PrefixMatcher::new(&configuration::PrefixSet::of(ranges.0))])),
-            prefix_set.map(|names| Condition::Prefix(names.iter().map(|name| sets.get(name)).collect())),
-            as_path.map(|patterns| Condition::Path(patterns.0)),
+            it.origin_as_set.map(|names| Condition::OriginIn(names.iter().map(|name| sets.asns(name)).collect())),
+            it.community.map(|patterns| Condition::Community(patterns.0)),
+            it.all_communities.map(|patterns| Condition::AllCommunities(patterns.0)),
+            it.interface.map(|patterns| Condition::Interface(patterns.0)),
+            it.prefix
+                .map(|ranges| Condition::Prefix(vec![PrefixMatcher::new(&configuration::PrefixSet::of(ranges.0))])),
+            it.prefix_set.map(|names| Condition::Prefix(names.iter().map(|name| sets.prefixes(name)).collect())),
+            it.path_as_set.map(|names| Condition::PathIn(names.iter().map(|name| sets.asns(name)).collect())),
+            it.as_path.map(|patterns| Condition::Path(patterns.0)),
         ];
         Conditions(conditions.into_iter().flatten().collect())
     }
 
     #[inline]
-    pub fn hold(&self, route: &Route<'_>) -> bool {
+    pub fn hold(&self, route: &Route<'_>, context: &Context<'_>) -> bool {
+        let source = context.source;
         self.0.iter().all(|condition| match condition {
             Condition::Rpki(states) => states.contains(&route.validity),
             Condition::Aspa(states) => states.contains(&route.aspa),
             Condition::NextHop(networks) => networks.iter().any(|network| network.0.contains(route.next_hop.address)),
-            Condition::Origin(asns) => {
-                let path = route.current().as_path();
-                let origin = path.origin().or_else(|| (path.hops() == 0).then_some(route.own_asn));
-                origin.is_some_and(|origin| asns.binary_search(&origin).is_ok())
-            }
+            Condition::Origin(asns) => origin(route).is_some_and(|origin| asns.binary_search(&origin).is_ok()),
             Condition::Community(patterns) => communities::has_any(patterns, route.current()),
             Condition::Prefix(sets) => sets.iter().any(|set| set.matches(&route.prefix)),
             Condition::Path(patterns) => {
                 patterns.iter().any(|pattern| path_matches(pattern, route.current().as_path()))
             }
+            Condition::OriginIn(sets) => origin(route).is_some_and(|asn| sets.iter().any(|set| set.contains(asn))),
+            Condition::PathIn(sets) => {
+                let mut asns = route.current().as_path().public_segments().flat_map(|segment| segment.asns());
+                asns.any(|asn| sets.iter().any(|set| set.contains(asn)))
+            }
+            Condition::AllCommunities(patterns) => {
+                !patterns.is_empty() && patterns.iter().all(|it| communities::has_community(it, route.current()))
+            }
+            Condition::Number(measure, ranges) => {
+                let number = measure.of(route, context);
+                ranges.iter().any(|range| range.contains(number))
+            }
+            Condition::Neighbor(patterns) => (source.neighbor.as_ref())
+                .is_some_and(|(address, name, _)| patterns.iter().any(|pattern| pattern.matches(*address, name))),
+            Condition::NeighborAs(asns) => source.neighbor.as_ref().is_some_and(|(.., asn)| asns.contains(asn)),
+            Condition::Relationship(wanted) => source.relationship.is_some_and(|it| wanted.contains(&it)),
+            Condition::Source(kinds) => kinds.iter().any(|kinds| kinds.overlaps(source.kind)),
+            Condition::Interface(patterns) => {
+                context.interface.is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
+            }
+            Condition::RouteExists(watched) => context.present.iter().any(|present| Arc::ptr_eq(present, watched)),
         })
     }
 
@@ -75,6 +147,10 @@ impl Conditions {
         self.0.iter().any(|condition| matches!(condition, Condition::Prefix(_)))
     }
 
+    pub fn reads_interface(&self) -> bool {
+        self.0.iter().any(|condition| matches!(condition, Condition::Interface(_)))
+    }
+
     pub fn reads_rpki(&self) -> bool {
         self.0.iter().any(|condition| matches!(condition, Condition::Rpki(_)))
     }
@@ -83,9 +159,29 @@ impl Conditions {
         self.0.iter().any(|condition| matches!(condition, Condition::Aspa(_)))
     }
 
-    pub fn reads_validation(&self) -> bool {
-        self.reads_rpki() || self.reads_aspa()
+    pub fn watched(&self) -> Option<&Arc<WatchedRoute>> {
+        self.0.iter().find_map(|condition| if let Condition::RouteExists(it) = condition { Some(it) } else { None })
     }
+}
+
+impl Measure {
+    fn of(self, route: &Route<'_>, context: &Context<'_>) -> u32 {
+        match self {
+            Measure::PathLength => route.current().as_path().hops() as u32,
+            Measure::Communities => communities::count(route.current()) as u32,
+            // RFC 4271 section 9.1.2.2 takes a missing MED for 0.
+            Measure::Med => {
+                if route.changes.med { route.current() } else { context.stored }.number(code::MED).unwrap_or(0)
+            }
+            Measure::LocalPref => context.local_pref,
+        }
+    }
+}
+
+#[inline]
+fn origin(route: &Route<'_>) -> Option<Asn> {
+    let path = route.current().as_path();
+    path.origin().or_else(|| (path.hops() == 0).then_some(route.own_asn))
 }
 
 /// Confederation segments take part, and a set is one hop.

@@ -5,12 +5,14 @@ use std::iter::repeat_n;
 use peregrine_common::Asn;
 use peregrine_common::configuration::{Action, Edits, NewNextHop};
 
-use super::{Route, communities};
+use super::{Context, Route, communities};
 use crate::wire::as_path::{AsPath, SegmentKind};
 use crate::wire::attrs::{AttrsBuf, code};
 
-pub(super) fn apply(set: &Edits, route: &mut Route<'_>) {
+pub(super) fn apply(set: &Edits, route: &mut Route<'_>, context: &mut Context<'_>) {
+    context.blackhole = set.blackhole.unwrap_or(context.blackhole);
     if let Some(preference) = set.local_pref {
+        context.local_pref = preference;
         route.edit().set_number(code::LOCAL_PREF, preference);
     }
     if let Some(med) = set.med {
@@ -64,7 +66,8 @@ pub(super) fn describe(set: Option<&Edits>, action: Option<Action>) -> String {
         words.extend((prepends > 0).then(|| format!("prepend {prepends}")));
         words.extend((!set.remove_community.is_empty()).then(|| "remove communities".into()));
         words.extend(set.add_community.iter().map(|community| format!("add community {community}")));
+        words.extend(set.blackhole.map(|on| if on { "set blackhole" } else { "clear blackhole" }.into()));
     }
-    words.extend(action.map(|action| if action == Action::Accept { "accept" } else { "reject" }.into()));
+    words.extend(action.map(|action| format!("{action:?}").to_lowercase()));
     words.join(", ")
 }

@@ -1,86 +1,71 @@
 //! Import and export policy.
 //!
-//! A policy is compiled once, when the file loads: prefix sets become tries that all rules share, and the policy
-//! learns what it reads, so that the RIB can run it once for a whole UPDATE where the prefix does not matter.
+//! A neighbour's list of policies is compiled to one flat list of steps when the file loads: calls are written out,
+//! prefix sets become tries that all rules share, and the policy learns what it reads, so that the RIB can run it once
+//! for a whole UPDATE where the prefix does not matter.
 
 mod communities;
+mod compiler;
 mod condition;
 mod edit;
 mod prefix_set;
+mod sets;
+mod source;
 #[cfg(test)]
 mod tests;
+mod trace;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use peregrine_common::configuration::{self, Action, Config, Edits, NewNextHop, PolicyName};
+use peregrine_common::configuration::{Action, Edits, NewNextHop, RulePlace};
 use peregrine_common::{Asn, Prefix};
 
 pub use self::communities::{add_community, community_texts, has_community};
+pub(crate) use self::compiler::Compiler;
 use self::condition::Conditions;
+pub(crate) use self::condition::WatchedRoute;
 pub use self::condition::path_matches;
-use self::prefix_set::PrefixSets;
+pub(crate) use self::source::{Context, RouteSource};
+use self::trace::Trace;
+pub use crate::compat::Policies;
 use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop};
 
-/// Every policy of one configuration.
-#[derive(Clone, Debug)]
-pub struct Policies {
-    all: Arc<Policy>,
-    none: Arc<Policy>,
-    named: BTreeMap<String, Arc<Policy>>,
-}
-
-impl Policies {
-    /// Compiles every policy of `config`.
-    pub fn new(config: &Config) -> Policies {
-        let mut sets = PrefixSets::new(&config.prefix_sets);
-        let named = config.policies.iter().map(|(name, rules)| {
-            let rules = rules.iter().map(|rule| Rule::compile(rule, &mut sets)).collect();
-            (name.clone(), Arc::new(Policy { rules, otherwise_accept: false }))
-        });
-        let plain = |otherwise_accept| Arc::new(Policy { rules: Vec::new(), otherwise_accept });
-        Policies { all: plain(true), none: plain(false), named: named.collect() }
-    }
-
-    /// An unknown name, which loading refuses, accepts nothing.
-    pub fn get(&self, name: &PolicyName) -> Arc<Policy> {
-        Arc::clone(match name {
-            PolicyName::All => &self.all,
-            PolicyName::None => &self.none,
-            PolicyName::Named(name) => self.named.get(name).unwrap_or(&self.none),
-        })
-    }
-}
-
-/// Equal policies treat routes alike: their rules and the contents of their sets are the same, whatever the names.
-#[derive(Debug, PartialEq)]
+/// Equal policies treat routes alike: their steps and the contents of their sets are the same, whatever the names and
+/// however the steps were put together. The default accepts nothing.
+#[derive(Debug, Default)]
 pub struct Policy {
-    rules: Vec<Rule>,
-    otherwise_accept: bool,
+    steps: Vec<Step>,
+    /// Where each step is written.
+    places: Vec<Arc<RulePlace>>,
+    watched: Vec<Arc<WatchedRoute>>,
+    reads_prefix: bool,
+    reads_validation: bool,
+    reads_interface: bool,
+    accepts_all: bool,
+    composed: bool,
 }
 
+impl PartialEq for Policy {
+    fn eq(&self, other: &Policy) -> bool {
+        std::ptr::eq(self, other) || self.steps == other.steps
+    }
+}
+
+/// A compiled [`peregrine_common::configuration::Step`].
 #[derive(Debug, PartialEq)]
+struct Step {
+    rule: Rule,
+    action: Option<Action>,
+    skip_on_miss: u32,
+    skip_on_match: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
 struct Rule {
     when: Conditions,
     unless: Option<Conditions>,
-    set: Option<Edits>,
-    action: Option<Action>,
-}
-
-impl Rule {
-    fn compile(rule: &configuration::Rule, sets: &mut PrefixSets<'_>) -> Rule {
-        Rule {
-            when: Conditions::compile(&rule.when, sets),
-            unless: rule.unless.as_ref().map(|unless| Conditions::compile(unless, sets)),
-            set: Some(rule.set.clone()).filter(|set| *set != Edits::default()),
-            action: rule.action,
-        }
-    }
-
-    fn conditions(&self) -> impl Iterator<Item = &Conditions> {
-        std::iter::once(&self.when).chain(&self.unless)
-    }
+    set: Option<Arc<Edits>>,
 }
 
 /// A route on its way through a policy.
@@ -128,54 +113,126 @@ pub struct Changes {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub accept: bool,
-    /// The rule that decided, counted from 1.
+    /// The rule that decided, counted from 1 along the list with its calls written out.
     pub rule: Option<u16>,
 }
 
 impl Policy {
-    /// Whether two routes that differ only in their prefix can be treated differently.
-    pub fn reads_prefix(&self) -> bool {
-        let by_family = |set: &Edits| set.next_hop.iter().any(|&hop| hop != NewNextHop::Own);
-        self.rules.iter().any(|rule| rule.conditions().any(Conditions::reads_prefix) || rule.set.iter().any(by_family))
+    fn new(steps: Vec<Step>, places: Vec<Arc<RulePlace>>) -> Policy {
+        let conditions = || steps.iter().flat_map(|step| std::iter::once(&step.rule.when).chain(&step.rule.unless));
+        let mut next_hops = steps.iter().flat_map(|step| &step.rule.set).flat_map(|set| set.next_hop.iter());
+        let mut watched = Vec::from_iter(conditions().filter_map(Conditions::watched).cloned());
+        watched.sort_by_key(Arc::as_ptr);
+        watched.dedup_by_key(|route| Arc::as_ptr(route));
+        Policy {
+            reads_prefix: conditions().any(Conditions::reads_prefix) || next_hops.any(|&hop| hop != NewNextHop::Own),
+            reads_validation: conditions().any(|it| it.reads_rpki() || it.reads_aspa()),
+            reads_interface: conditions().any(Conditions::reads_interface),
+            accepts_all: steps.first().is_some_and(|Step { rule, action, .. }| {
+                *action == Some(Action::Accept) && rule.set.is_none() && rule.unless.is_none() && rule.when.is_empty()
+            }),
+            composed: places
+                .iter()
+                .zip(1..)
+                .any(|(place, number)| place.caller.is_some() || place.rule.max(1) != number),
+            watched,
+            steps,
+            places,
+        }
     }
 
-    /// The same for their RPKI and ASPA states.
+    /// Whether two routes that differ only in their prefix can be treated differently.
+    #[inline]
+    pub fn reads_prefix(&self) -> bool {
+        self.reads_prefix
+    }
+
+    /// Whether two routes that differ only in their RPKI or ASPA state can be treated differently.
+    #[inline]
     pub fn reads_validation(&self) -> bool {
-        self.rules.iter().flat_map(Rule::conditions).any(Conditions::reads_validation)
+        self.reads_validation
+    }
+
+    /// Whether it needs [`Context::interface`].
+    #[inline]
+    pub(crate) fn reads_interface(&self) -> bool {
+        self.reads_interface
     }
 
     /// Whether it accepts every route as it is.
+    #[inline]
     pub fn accepts_all(&self) -> bool {
-        self.rules.first().map_or(self.otherwise_accept, |rule| {
-            rule.action == Some(Action::Accept) && rule.set.is_none() && rule.unless.is_none() && rule.when.is_empty()
-        })
+        self.accepts_all
     }
 
-    /// Runs the rules in order until one has an action. `trace` gets a line for each rule that matched.
-    pub fn evaluate(&self, route: &mut Route<'_>, mut trace: Option<&mut Vec<String>>) -> Verdict {
+    /// Its `route-exists` conditions.
+    pub(crate) fn watched(&self) -> &[Arc<WatchedRoute>] {
+        &self.watched
+    }
+
+    /// Whether its steps come from more than one policy, so that a rule's number does not tell which rule it is.
+    pub(crate) fn is_composed(&self) -> bool {
+        self.composed
+    }
+
+    /// Where the rule that a [`Verdict`] names is written.
+    pub(crate) fn place(&self, rule: u16) -> Option<&RulePlace> {
+        Some(self.places.get(usize::from(rule).checked_sub(1)?)?)
+    }
+
+    /// Runs the rules in order until one accepts or rejects, on a route of which nothing else is known. `trace` gets a
+    /// line for each rule that matched.
+    pub fn evaluate(&self, route: &mut Route<'_>, trace: Option<&mut Vec<String>>) -> Verdict {
+        let source = RouteSource::default();
+        // `all` and `none` have no rules to name.
+        let plain = matches!(&self.places[..], [only] if only.rule == 0);
+        let mut trace = trace.filter(|_| !plain).map(|lines| Trace::new(lines, false));
+        let verdict = self.walk(route, &mut Context::of_attributes(&source, route.attrs), trace.as_mut());
+        Verdict { rule: verdict.rule.filter(|_| !plain), ..verdict }
+    }
+
+    /// Like [`Policy::evaluate`], with all that the RIB knows of the route. The lines of `trace` name their policies.
+    #[inline]
+    pub(crate) fn run(
+        &self,
+        route: &mut Route<'_>,
+        context: &mut Context<'_>,
+        trace: Option<&mut Vec<String>>,
+    ) -> Verdict {
+        match trace {
+            None => self.walk(route, context, None),
+            Some(lines) => self.walk(route, context, Some(&mut Trace::new(lines, true))),
+        }
+    }
+
+    fn walk(&self, route: &mut Route<'_>, context: &mut Context<'_>, mut trace: Option<&mut Trace<'_>>) -> Verdict {
         let invalid = (route.validity == Validity::Invalid, route.aspa == AspaState::Invalid);
-        let mut named = (false, false);
-        for (index, rule) in self.rules.iter().enumerate() {
-            if !rule.when.hold(route) || rule.unless.as_ref().is_some_and(|unless| unless.hold(route)) {
+        let (mut named, mut next) = ((false, false), 0);
+        while let Some(step @ Step { rule, .. }) = self.steps.get(next) {
+            next += 1;
+            if !rule.when.hold(route, context) || rule.unless.as_ref().is_some_and(|unless| unless.hold(route, context))
+            {
+                next += step.skip_on_miss as usize;
                 continue;
             }
             named.0 |= invalid.0 && rule.when.reads_rpki();
             named.1 |= invalid.1 && rule.when.reads_aspa();
             if let Some(set) = &rule.set {
-                edit::apply(set, route);
+                edit::apply(set, route, context);
             }
             if let Some(trace) = &mut trace {
-                trace.push(format!("rule {}: {}", index + 1, edit::describe(rule.set.as_ref(), rule.action)));
+                trace.matched(&self.places[next - 1], &edit::describe(rule.set.as_deref(), step.action));
             }
-            if let Some(action) = rule.action {
+            if let Some(action @ (Action::Accept | Action::Reject)) = step.action {
                 let accept = action == Action::Accept;
                 route.changes.keep_invalid = accept && (invalid.0 || invalid.1) && named == invalid;
-                return Verdict { accept, rule: u16::try_from(index + 1).ok() };
+                return Verdict { accept, rule: u16::try_from(next).ok() };
             }
+            next += step.skip_on_match as usize;
         }
-        if let Some(trace) = trace.filter(|_| !self.rules.is_empty()) {
-            trace.push("no rule with an action matched: reject".into());
+        if let Some((trace, last)) = trace.zip(self.places.last()) {
+            trace.fell_through(last);
         }
-        Verdict { accept: self.otherwise_accept, rule: None }
+        Verdict { accept: false, rule: None }
     }
 }

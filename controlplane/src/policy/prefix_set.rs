@@ -1,11 +1,10 @@
 //! Prefix sets, compiled so that a match costs one walk down a trie whatever their size.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use peregrine_common::Prefix;
-use peregrine_common::configuration::{BOGONS, PrefixRange, PrefixSet};
+use peregrine_common::configuration::{PrefixRange, PrefixSet};
 
 use crate::trie::Trie;
 
@@ -51,26 +50,5 @@ impl Eq for PrefixMatcher {}
 impl fmt::Debug for PrefixMatcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} prefix ranges", self.ranges.len())
-    }
-}
-
-/// The named sets of a configuration. Each is compiled once, when a rule first uses it.
-pub(super) struct PrefixSets<'a> {
-    written: &'a BTreeMap<String, PrefixSet>,
-    compiled: BTreeMap<String, Arc<PrefixMatcher>>,
-}
-
-impl<'a> PrefixSets<'a> {
-    pub fn new(written: &'a BTreeMap<String, PrefixSet>) -> Self {
-        PrefixSets { written, compiled: BTreeMap::new() }
-    }
-
-    /// An unknown name, which loading refuses, is an empty set.
-    pub fn get(&mut self, name: &str) -> Arc<PrefixMatcher> {
-        Arc::clone(self.compiled.entry(name.into()).or_insert_with(|| match self.written.get(name) {
-            Some(set) => PrefixMatcher::new(set),
-            None if name.eq_ignore_ascii_case(BOGONS) => PrefixMatcher::new(&PrefixSet::bogons()),
-            None => PrefixMatcher::new(&PrefixSet::default()),
-        }))
     }
 }

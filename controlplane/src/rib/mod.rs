@@ -29,6 +29,7 @@ mod reconfigure;
 mod restart;
 mod sessions;
 mod settings;
+pub mod simulation;
 mod table;
 mod thread;
 
@@ -185,6 +186,9 @@ impl Rib {
                 self.run_decisions();
                 self.routes.table_mut().free(&slice.words);
             }
+        }
+        if slice.is_last {
+            self.enforce_accepted_limits();
         }
     }
 

@@ -100,6 +100,7 @@ impl Workspace<'_> {
             rules.imports.insert(id, Import::for_neighbor(settings, neighbor, session, preferred));
             let mut export = Export::new(settings, neighbor, session, self.routes.host(), self.overrides.draining);
             Family::ALL.into_iter().for_each(|family| export.families[family] &= neighbor.families.contains(&family));
+            export.observe(self.routes);
             rules.exports.insert(id, export);
         }
         rules
@@ -114,7 +115,8 @@ impl Workspace<'_> {
     ) {
         old.retain(|path| !self.routes.peers().is_local(path.peer));
         for (kind, (attrs, next_hop)) in preview.local.remove(&prefix).unwrap_or_default() {
-            let key = HopKey { peer: kind.peer(), next_hop, interface: None, direct: false };
+            let interface = self.routes.link_of_local(&preview.settings, kind.peer(), &prefix);
+            let key = HopKey { peer: kind.peer(), next_hop, interface, direct: false };
             let Some(hop) = self.routes.next_hops_mut().intern(key) else { continue };
             let received = self.routes.intern(attrs.view(), hop, Tags { local_pref: 0, marks: mark::LOCAL });
             let (verdict, flags) = (Verdict::accept(received), PathFlags::default());

@@ -38,7 +38,9 @@ impl Rib {
         let preferred = self.overrides.preferred.get(&session.name).copied();
         let import = Import::for_neighbor(self.routes.settings(), neighbor, session, preferred);
         self.inbound.set_import(&mut self.routes, peer, import);
-        self.routes.peers_mut()[peer].max_prefixes = neighbor.max_prefixes.map_or(u64::MAX, u64::from);
+        let known = &mut self.routes.peers_mut()[peer];
+        known.max_prefixes = neighbor.max_prefixes.map_or(u64::MAX, u64::from);
+        known.max_accepted_prefixes = neighbor.max_accepted_prefixes.map_or(u64::MAX, u64::from);
     }
 
     fn revise_neighbors(&mut self) {
@@ -56,6 +58,8 @@ impl Rib {
             let over = |&family: &Family| source.adj_rib_in[family].against_limit() > source.max_prefixes;
             if let Some(family) = session.families.iter().find(over) {
                 self.stop_at_prefix_limit(peer, family);
+            } else {
+                self.enforce_accepted_limit(peer);
             }
         }
         self.revise_exports();

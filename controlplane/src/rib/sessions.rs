@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::inbound::{PrefixLimit, stale};
 use super::outbound::{AdjRibOut, Export};
-use super::table::{Peer, PeerId, Presence};
+use super::table::{Peer, PeerId, Presence, Task};
 use super::{Backlog, Rib};
 use crate::link::{Close, Down, Event, Session, SessionId};
 use crate::wire::attrs::Attrs;
@@ -106,6 +106,8 @@ impl Rib {
                         self.inbound.announce(&mut self.routes, peer, attrs, *next_hop, nlri)
                     {
                         return self.stop_at_prefix_limit(peer, family);
+                    } else if self.enforce_accepted_limit(peer) {
+                        return;
                     }
                 }
                 Item::Withdraw { nlri } => self.inbound.withdraw(&mut self.routes, peer, &batch.nlri[nlri.clone()]),
@@ -135,6 +137,30 @@ impl Rib {
             session.outbox.close(Close::PrefixLimit { family, limit: source.max_prefixes as u32 });
         }
         self.retire(peer);
+    }
+
+    /// Ends the session of a neighbour that has more accepted routes than `max-accepted-prefixes`, and says whether it
+    /// did. The count means nothing while a changed policy is still being applied.
+    #[inline]
+    pub(super) fn enforce_accepted_limit(&mut self, peer: PeerId) -> bool {
+        let source = &self.routes.peers()[peer];
+        let limit = source.max_accepted_prefixes;
+        let over = |&family: &Family| limit != u64::MAX && source.adj_rib_in[family].accepted_against_limit() > limit;
+        let Some((family, session)) = Family::ALL.into_iter().find(over).zip(source.session.as_ref()) else {
+            return false;
+        };
+        if self.routes.jobs().has(Task::Reimport(Some(peer))) {
+            return false;
+        }
+        session.outbox.close(Close::PrefixLimit { family, limit: limit as u32 });
+        self.retire(peer);
+        true
+    }
+
+    /// [`Rib::enforce_accepted_limit`] for every neighbour, after stored routes were judged again or swept.
+    pub(super) fn enforce_accepted_limits(&mut self) {
+        let limited = self.routes.peers().neighbors().filter(|(_, peer, _)| peer.max_accepted_prefixes != u64::MAX);
+        Vec::from_iter(limited.map(|(id, ..)| id)).into_iter().for_each(|peer| _ = self.enforce_accepted_limit(peer));
     }
 
     pub(super) fn expire_stale_routes(&mut self) {

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use peregrine_common::configuration::{Config, Endpoint, IgpCost, Neighbor, PeerKind, PolicyName, Router, Static};
+use peregrine_common::configuration::{
+    Config, Direction, Endpoint, IgpCost, Neighbor, PeerKind, PolicyName, Router, Static,
+};
 use peregrine_common::{Asn, Prefix};
 
 use crate::link::Session;
-use crate::policy::{Policies, Policy};
+use crate::policy::{Compiler, Policy};
 use crate::trie::Trie;
 
 /// The keys that change the decision.
@@ -28,7 +30,7 @@ impl From<&Router> for DecisionOptions {
 
 pub struct Settings {
     pub config: Arc<Config>,
-    pub(super) policies: Policies,
+    pub(super) policies: Compiler,
     neighbors: HashMap<Endpoint, usize>,
     /// Each aggregate's place in the configuration.
     pub(super) aggregates: Trie,
@@ -50,7 +52,7 @@ impl Settings {
             aggregates.insert(&aggregate.prefix, index as u32);
         }
         Arc::new(Settings {
-            policies: Policies::new(&config),
+            policies: Compiler::new(config.clone()),
             neighbors: config.neighbors.iter().enumerate().map(|(at, n)| (n.endpoint.clone(), at)).collect(),
             aggregates,
             statics: config.statics.iter().map(|route| (route.prefix, route.clone())).collect(),
@@ -71,13 +73,11 @@ impl Settings {
     }
 
     /// The policy for one direction. `None` is RFC 8212's default: outside our AS, nothing passes unasked.
-    pub(super) fn policy(
-        &self,
-        neighbor: &Neighbor,
-        session: &Session,
-        name: &Option<PolicyName>,
-    ) -> Option<Arc<Policy>> {
+    pub(super) fn policy(&self, neighbor: &Neighbor, session: &Session, direction: Direction) -> Option<Arc<Policy>> {
         let open = session.kind == PeerKind::Internal || neighbor.relationship.is_some();
-        name.as_ref().or(open.then_some(&PolicyName::All)).map(|name| self.policies.get(name))
+        match if direction == Direction::Import { &neighbor.import } else { &neighbor.export } {
+            Some(list) => Some(self.policies.of_neighbor(list, neighbor, session.asn, direction)),
+            None => open.then(|| self.policies.get(&PolicyName::All)),
+        }
     }
 }

@@ -1,27 +1,44 @@
-//! Policies and prefix sets, as written.
+//! Policies, prefix sets and AS sets, as written.
 //!
-//! Every prefix, pattern and community is parsed here, while the file is read. An error then points at its line, and
-//! compiling a policy cannot fail.
+//! Every prefix, pattern and community is parsed here, and every neighbour's policies are expanded, while the file is
+//! read. An error then points at its line.
 
+mod as_set;
+pub(super) mod check;
 mod community;
+mod expand;
+mod hygiene;
 mod list;
 mod path_pattern;
 mod prefix_file;
 mod prefix_set;
+pub(super) mod read;
+mod rule;
+mod set_file;
+mod values;
+mod variables;
+pub(super) mod warnings;
 
+use std::convert::Infallible;
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, de};
 
+pub use self::as_set::{AsNumbers, AsSet};
 pub use self::community::{Community, CommunityPattern};
+pub use self::expand::{Direction, ExpandError, Expander, RulePlace, Scope, Step};
 pub use self::list::List;
 pub use self::path_pattern::AsPathPattern;
 pub use self::prefix_set::{BOGONS, PrefixRange, PrefixSet};
-use crate::{Asn, Family, Prefix};
+pub use self::rule::{Action, Conditions, Edits, Rule};
+pub use self::values::{InterfacePattern, NeighborPattern, NumberRange, SourceKinds};
+pub use self::variables::Variables;
+use crate::{Family, Prefix};
 
-/// What `import`, `export` and `[redistribute]` name.
+/// A policy of the file, or one of the two plain ones.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(from = "String")]
 pub enum PolicyName {
@@ -50,100 +67,57 @@ impl fmt::Display for PolicyName {
     }
 }
 
-/// One `[[policy.NAME]]` table.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Rule {
-    #[serde(default, rename = "match")]
-    pub when: Conditions,
-    /// The rule passes over a route that meets all of these.
-    pub unless: Option<Conditions>,
-    #[serde(default)]
-    pub set: Edits,
-    /// Without one, the next rule sees the route.
-    pub action: Option<Action>,
+impl FromStr for PolicyName {
+    type Err = Infallible;
+
+    fn from_str(name: &str) -> Result<PolicyName, Infallible> {
+        Ok(name.to_owned().into())
+    }
 }
 
-impl Rule {
-    /// The names of the prefix sets that it uses, each after the key that it is under.
-    pub(super) fn prefix_sets(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        let conditions =
-            std::iter::once(("match", &self.when)).chain(self.unless.iter().map(|unless| ("unless", unless)));
-        conditions.flat_map(|(key, conditions)| {
-            conditions.prefix_set.iter().flat_map(|names| names.iter()).map(move |name| (key, name.as_str()))
-        })
-    }
+/// What `import`, `export` and `[redistribute]` name: one policy, or several whose rules run as one list.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PolicyList(Arc<[PolicyName]>);
 
-    /// Why the rule cannot be what was meant.
-    pub(super) fn problem(&self) -> Option<&'static str> {
-        let next_hops = |family| self.set.next_hop.iter().filter(|hop| hop.serves(family)).count();
-        if self.action.is_none() && self.set == Edits::default() {
-            Some("this rule does nothing: it needs an `action` or a `set`")
-        } else if self.unless == Some(Conditions::default()) {
-            Some("`unless` is empty, so this rule would never apply")
-        } else if Family::ALL.into_iter().any(|family| next_hops(family) > 1) {
-            Some("`next-hop` takes \"self\", or one address for each family")
-        } else if self.set.prepend_as.len() > MAX_PREPENDS.into() {
-            Some("`prepend-as` takes at most 32 AS numbers")
-        } else if self.set.prepend_as.contains(&Asn(0)) {
-            Some("AS 0 may not stand in a path (RFC 7607)")
-        } else {
-            None
+impl PolicyList {
+    /// Whether it is just `name`.
+    pub fn is(&self, name: &PolicyName) -> bool {
+        *self.0 == *std::slice::from_ref(name)
+    }
+}
+
+impl std::ops::Deref for PolicyList {
+    type Target = [PolicyName];
+
+    fn deref(&self) -> &[PolicyName] {
+        &self.0
+    }
+}
+
+impl From<&PolicyName> for PolicyList {
+    fn from(name: &PolicyName) -> Self {
+        PolicyList([name.clone()].into())
+    }
+}
+
+impl fmt::Display for PolicyList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&Vec::from_iter(self.iter().map(PolicyName::to_string)).join(", "))
+    }
+}
+
+impl<'de> Deserialize<'de> for PolicyList {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<PolicyList, D::Error> {
+        let List(names) = List::deserialize(deserializer)?;
+        if !(1..=MAX_POLICIES_IN_LIST).contains(&names.len()) {
+            let message = format!("a list has 1 to {MAX_POLICIES_IN_LIST} policies: \"none\" lets no route pass");
+            return Err(de::Error::custom(message));
         }
+        Ok(PolicyList(names.into()))
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Action {
-    Accept,
-    Reject,
-}
-
-/// A route must meet every key that is present, each by any one of its values.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Conditions {
-    pub prefix: Option<List<PrefixRange>>,
-    pub prefix_set: Option<List<String>>,
-    pub as_path: Option<List<AsPathPattern>>,
-    pub origin_as: Option<List<Asn>>,
-    pub community: Option<List<CommunityPattern>>,
-    pub next_hop: Option<List<Network>>,
-    pub rpki: Option<List<Validity>>,
-    pub aspa: Option<List<AspaState>>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
-#[non_exhaustive]
-pub struct Edits {
-    pub local_pref: Option<u32>,
-    pub med: Option<u32>,
-    pub next_hop: List<NewNextHop>,
-    /// How often to put our own AS in front.
-    #[serde(deserialize_with = "prepend_count")]
-    pub prepend: u8,
-    /// How often to repeat the first AS of the path.
-    #[serde(deserialize_with = "prepend_count")]
-    pub prepend_first: u8,
-    pub prepend_as: List<Asn>,
-    /// Removal comes before addition.
-    pub remove_community: List<CommunityPattern>,
-    pub add_community: List<Community>,
-}
-
-const MAX_PREPENDS: u8 = 32;
-
-fn prepend_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
-    let count = i64::deserialize(deserializer)?;
-    u8::try_from(count).ok().filter(|&count| count <= MAX_PREPENDS).ok_or_else(|| {
-        de::Error::custom(format!("this is how often to prepend, 0 to {MAX_PREPENDS}: `prepend-as` takes AS numbers"))
-    })
-}
+const MAX_POLICIES_IN_LIST: usize = 256;
 
 /// A prefix, or an address that stands for itself alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

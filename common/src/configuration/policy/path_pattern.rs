@@ -69,6 +69,10 @@ impl AsPathPattern {
             || ends(&|term| *term == Term::End)
     }
 
+    pub(super) fn terms(&self) -> usize {
+        self.terms.len()
+    }
+
     fn term(&mut self, term: Term) -> Result<Fragment, String> {
         if self.terms.len() == MAX_TERMS {
             return Err(format!("it has more than {MAX_TERMS} terms. A list such as [64500 64501] counts as one"));

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
+use super::set_file::{self, Entries};
 use super::{List, prefix_file};
-use crate::Prefix;
-use crate::configuration::read_text;
+use crate::configuration::{Irr, IrrList, IrrObject};
+use crate::{Family, Prefix};
 
 /// The name of the built-in set.
 pub const BOGONS: &str = "bogons";
@@ -65,10 +66,12 @@ impl FromStr for PrefixRange {
 
 /// A `[prefix-set.NAME]` table.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct PrefixSet {
     prefixes: List<PrefixRange>,
-    file: List<PathBuf>,
+    pub(super) file: List<PathBuf>,
+    may_be_empty: bool,
+    pub(in crate::configuration) irr: List<IrrObject>,
     #[serde(skip)]
     ranges: Arc<[PrefixRange]>,
 }
@@ -81,6 +84,10 @@ impl PrefixSet {
         PrefixSet { ranges: ranges.into(), ..PrefixSet::default() }
     }
 
+    pub(super) fn of_irr(object: IrrObject) -> PrefixSet {
+        PrefixSet { irr: List(vec![object]), ..PrefixSet::default() }
+    }
+
     pub fn bogons() -> PrefixSet {
         PrefixSet::of(BOGON_BLOCKS.split_whitespace().filter_map(|block| format!("{block}+").parse().ok()))
     }
@@ -90,13 +97,24 @@ impl PrefixSet {
     /// # Errors
     /// A sentence that names the file, and the line if it could be read.
     pub fn read(&mut self, directory: &Path) -> Result<(), String> {
-        let mut ranges = self.prefixes.to_vec();
-        for file in self.file.iter() {
-            let path = directory.join(file);
-            let text = read_text(&path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-            ranges.extend(prefix_file::parse(&text).map_err(|error| format!("{}: {error}", path.display()))?);
+        self.read_with(directory, &Irr::default())
+    }
+
+    /// Like [`PrefixSet::read`], with the `[irr]` table that says where the answers for its objects are kept.
+    pub(in crate::configuration) fn read_with(&mut self, directory: &Path, irr: &Irr) -> Result<(), String> {
+        let mut ranges = Entries(Vec::new());
+        for path in self.irr.iter().map(|object| irr.file(object, IrrList::Prefixes)) {
+            set_file::read_if_present(&path, |text| prefix_file::parse(text, &mut ranges))?;
         }
-        self.ranges = PrefixSet::of(ranges).ranges;
+        for range in &mut ranges.0 {
+            let longest = if range.prefix.family() == Family::Ipv4 { irr.max_ipv4_length } else { irr.max_ipv6_length };
+            range.longest = range.longest.max(longest);
+        }
+        ranges.0.extend(self.prefixes.iter());
+        for file in self.file.iter() {
+            set_file::read(&directory.join(file), self.may_be_empty, |text| prefix_file::parse(text, &mut ranges))?;
+        }
+        self.ranges = PrefixSet::of(ranges.0).ranges;
         Ok(())
     }
 

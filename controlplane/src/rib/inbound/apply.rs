@@ -51,28 +51,31 @@ impl Memo {
         }
         let attr_set = &routes.attr_sets()[self.received];
         let hop = &routes.next_hops()[attr_set.next_hop];
-        let verdict =
-            match import.admit((*prefix, attr_set.attrs(), hop.next_hop()), &self.screened, facts, scratch, None) {
-                Err(rejection) => rejection.into(),
-                Ok(new) if !new.edited && new.next_hop.is_none() && new.tags == attr_set.tags => {
-                    Verdict::accept(self.received)
+        let verdict = match import.admit(
+            (*prefix, attr_set.attrs(), hop.next_hop(), import.link_name(routes, attr_set)),
+            &self.screened,
+            facts,
+            scratch,
+            None,
+        ) {
+            Err(rejection) => rejection.into(),
+            Ok(new) if !new.edited && new.next_hop.is_none() && new.tags == attr_set.tags => {
+                Verdict::accept(self.received)
+            }
+            Ok(new) => {
+                if !new.edited {
+                    scratch.reset(attr_set.attrs());
                 }
-                Ok(new) => {
-                    if !new.edited {
-                        scratch.reset(attr_set.attrs());
-                    }
-                    let next_hop = match new.next_hop.zip(hop.key) {
-                        Some((next_hop, key)) => {
-                            routes.next_hops_mut().intern(HopKey { next_hop, direct: false, ..key })
-                        }
-                        None => Some(attr_set.next_hop),
-                    };
-                    match next_hop {
-                        Some(id) => Verdict::accept(routes.intern(scratch.view(), id, new.tags)),
-                        None => Rejection::from(Reason::NextHopLimit).into(),
-                    }
+                let next_hop = match new.next_hop.zip(hop.key) {
+                    Some((next_hop, key)) => routes.next_hops_mut().intern(HopKey { next_hop, direct: false, ..key }),
+                    None => Some(attr_set.next_hop),
+                };
+                match next_hop {
+                    Some(id) => Verdict::accept(routes.intern(scratch.view(), id, new.tags)),
+                    None => Rejection::from(Reason::NextHopLimit).into(),
                 }
-            };
+            }
+        };
         self.last = Some((facts, verdict));
         verdict
     }
@@ -136,7 +139,12 @@ impl Inbound {
     pub fn trace_import(&self, routes: &Routes, prefix: &Prefix, path: &Path) -> Vec<String> {
         let (import, attr_set) = (self.import(path.peer), &routes.attr_sets()[path.received]);
         let memo = Memo::new(routes, import, path.received, None);
-        let route = (*prefix, attr_set.attrs(), routes.next_hops()[attr_set.next_hop].next_hop());
+        let route = (
+            *prefix,
+            attr_set.attrs(),
+            routes.next_hops()[attr_set.next_hop].next_hop(),
+            import.link_name(routes, attr_set),
+        );
         let facts = self.facts(routes, import, prefix, path, &memo);
         let mut steps = Vec::new();
         let _ = import.admit(route, &memo.screened, facts, &mut AttrsBuf::default(), Some(&mut steps));

@@ -3,13 +3,13 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName, Relationship, SourceKinds};
 use peregrine_common::{Asn, Prefix};
 
 use crate::link::Session;
-use crate::policy::{self, Changes, Policy};
+use crate::policy::{self, Changes, Context, Policy, RouteSource};
 use crate::rib::settings::Settings;
-use crate::rib::table::{Local, Reason, Rejection, Tags, customer_community, mark};
+use crate::rib::table::{AttrSet, Local, Reason, Rejection, Routes, Tags, customer_community, mark};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, code, community};
 
@@ -49,6 +49,7 @@ pub struct Imported {
 pub struct Import {
     /// The import policy. `None` lets nothing in.
     pub policy: Option<Arc<Policy>>,
+    pub source: RouteSource,
     pub peer_asn: Asn,
     pub relationship: Option<Relationship>,
     pub blackhole: bool,
@@ -72,14 +73,17 @@ pub struct Import {
 impl Import {
     pub fn for_local(settings: &Settings, local: Local) -> Import {
         let redistribute = &settings.config.redistribute;
-        let policy = match local {
-            Local::Announced | Local::Aggregate => Some(&PolicyName::All),
-            Local::Connected => redistribute.connected.as_ref(),
-            Local::Static => redistribute.statics.as_ref(),
-            Local::Kernel => redistribute.kernel.as_ref(),
+        let all = (&PolicyName::All).into();
+        let (kind, list) = match local {
+            Local::Announced => (SourceKinds::ANNOUNCED, Some(&all)),
+            Local::Aggregate => (SourceKinds::AGGREGATE, Some(&all)),
+            Local::Connected => (SourceKinds::CONNECTED, redistribute.connected.as_ref()),
+            Local::Static => (SourceKinds::STATIC, redistribute.statics.as_ref()),
+            Local::Kernel => (SourceKinds::KERNEL, redistribute.kernel.as_ref()),
         };
         Import {
-            policy: policy.map(|name| settings.policies.get(name)),
+            policy: list.map(|list| settings.policies.of_router(list)),
+            source: RouteSource { kind, ..RouteSource::default() },
             marks: mark::LOCAL | mark::OWN_OR_CUSTOMER,
             own_asns: [settings.config.router.public_asn(); 3],
             default_local_pref: DEFAULT_LOCAL_PREF,
@@ -99,7 +103,12 @@ impl Import {
             PeerKind::External => 0,
         };
         Import {
-            policy: settings.policy(neighbor, session, &neighbor.import),
+            policy: settings.policy(neighbor, session, Direction::Import),
+            source: RouteSource {
+                kind: session.kind.into(),
+                neighbor: Some((session.address(), session.name.clone(), session.asn)),
+                relationship,
+            },
             peer_asn: session.asn,
             relationship,
             blackhole: neighbor.blackhole,
@@ -119,6 +128,12 @@ impl Import {
             preferred,
             draining: neighbor.graceful_shutdown,
         }
+    }
+
+    /// The name of the link that a route came by, if the policy asks.
+    #[inline]
+    pub fn link_name<'a>(&self, routes: &'a Routes, attr_set: &AttrSet) -> Option<&'a str> {
+        self.policy.as_ref().filter(|policy| policy.reads_interface()).and_then(|_| routes.link_name(attr_set))
     }
 
     pub fn is_local(&self) -> bool {
@@ -214,7 +229,7 @@ impl Import {
     /// The part of import that can differ between the prefixes of one attribute set.
     pub fn admit(
         &self,
-        (prefix, attrs, next_hop): (Prefix, Attrs<'_>, NextHop),
+        (prefix, attrs, next_hop, interface): (Prefix, Attrs<'_>, NextHop, Option<&str>),
         screened: &Screened,
         facts: Facts,
         edited: &mut AttrsBuf,
@@ -224,7 +239,7 @@ impl Import {
             (None, Some(policy)) => policy,
             (refusal, _) => return Err(refusal.unwrap_or(Reason::NoPolicy).into()),
         };
-        let (mut changes, mut new_next_hop) = (Changes::default(), None);
+        let (mut changes, mut new_next_hop, mut discard) = (Changes::default(), None, false);
         if !policy.accepts_all() {
             let mut without_local_pref = None;
             if self.local_pref_configured && attrs.get(code::LOCAL_PREF).is_some() {
@@ -234,12 +249,13 @@ impl Import {
             let Facts { validity, aspa, .. } = facts;
             let own_asn = self.own_asns[0];
             let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited, changes };
-            let verdict = policy.evaluate(&mut route, trace);
+            let mut context = Context { interface, ..Context::new(&self.source, attrs, screened.tags.local_pref) };
+            let verdict = policy.run(&mut route, &mut context, trace);
             if !verdict.accept {
                 return Err(Rejection::by_policy(verdict.rule));
             }
             new_next_hop = route.changes.next_hop.then_some(route.next_hop);
-            changes = route.changes;
+            (changes, discard) = (route.changes, context.blackhole);
         }
 
         // Our own more specifics and a blackhole's host route are longer than any ROA allows, by design.
@@ -262,6 +278,9 @@ impl Import {
         if changes.attrs {
             let after = self.tags(edited.view(), true);
             tags = Tags { marks: tags.marks & !mark::LEAST_PREFERRED | after.marks, ..after };
+        }
+        if discard {
+            tags.marks |= mark::BLACKHOLE;
         }
         // RFC 7999 section 3.2 and RFC 9494 section 4.2.
         for (applies, mark, community) in [

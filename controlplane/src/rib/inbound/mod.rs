@@ -74,7 +74,9 @@ impl Inbound {
         if self.imports[at] != import {
             routes.schedule_for_peer(Task::Reimport(Some(peer)), peer);
         }
-        routes.peers_mut()[peer].relationship = import.relationship;
+        let known = &mut routes.peers_mut()[peer];
+        known.relationship = import.relationship;
+        (known.source, known.import_policy) = (import.source.clone(), import.policy.clone());
         self.imports[at] = import;
     }
 

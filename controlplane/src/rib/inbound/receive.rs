@@ -27,7 +27,10 @@ impl Inbound {
         nlri: &[Nlri],
     ) -> Result<(), PrefixLimit> {
         let import = self.import(peer);
-        let interface = routes.peers()[peer].session.as_ref().and_then(|session| session.interface);
+        let interface = match &routes.peers()[peer].session {
+            Some(session) => session.interface,
+            None => nlri.first().and_then(|only| routes.link_of_local(routes.settings(), peer, &only.prefix)),
+        };
         let screened = import.screen(attrs);
         let Some(hop) = routes.next_hops_mut().intern(HopKey { peer, next_hop, interface, direct: import.direct })
         else {

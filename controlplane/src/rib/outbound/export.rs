@@ -3,15 +3,16 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use peregrine_common::configuration::{Neighbor, PeerKind, PolicyName, Relationship};
+use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName, Relationship};
 use peregrine_common::host::Host;
 use peregrine_common::{Asn, Family, PerFamily, Prefix, is_link_local};
 
+use super::conditional::Present;
 use crate::link::{Format, Session};
-use crate::policy::{self, Changes, Policy};
+use crate::policy::{self, Changes, Context, Policy};
 use crate::rib::decision::best_path;
 use crate::rib::settings::Settings;
-use crate::rib::table::{AttrSet, Candidate, Candidates, Peer, PeerId, Routes, customer_community, mark};
+use crate::rib::table::{AttrSet, Candidate, Candidates, Entry, Peer, PeerId, Routes, customer_community, mark};
 use crate::rpki::{AspaState, Validity};
 use crate::trie::Trie;
 use crate::wire::as_path::{SegmentKind, write_segments};
@@ -19,6 +20,8 @@ use crate::wire::attrs::{AttrsBuf, NextHop, Origin, code, community};
 
 /// Why a route is not advertised.
 pub type Withheld = &'static str;
+
+const BY_POLICY: Withheld = "export policy";
 
 #[derive(Clone, PartialEq)]
 pub struct Export {
@@ -29,6 +32,7 @@ pub struct Export {
     pub route_server_client: bool,
     /// The export policy. `None` advertises nothing.
     policy: Option<Arc<Policy>>,
+    present: Present,
     kind: PeerKind,
     relationship: Option<Relationship>,
     local_asn: Asn,
@@ -41,6 +45,8 @@ pub struct Export {
     remove_private_as: bool,
     /// The neighbour's own AS, if that would be removed. It must stay, or the neighbour could not see a loop.
     spared_as: Option<Asn>,
+    /// The neighbour's AS, if ours is to take its place in paths.
+    overridden_as: Option<Asn>,
     takes_long_lived_stale: bool,
     draining: bool,
     summaries: Summaries,
@@ -87,6 +93,22 @@ fn own_next_hops(session: &Session, host: &Host) -> PerFamily<Option<NextHop>> {
     PerFamily { ipv4: if over_ipv6 { ipv6 } else { global(Family::Ipv4).map(NextHop::from) }, ipv6 }
 }
 
+/// Puts `ours` in place of `theirs` all along the path, so that one site of an AS takes the routes of another.
+fn replace_as(attrs: &mut AttrsBuf, theirs: Asn, ours: Asn) {
+    let path = attrs.view().as_path();
+    if path.asns().any(|asn| asn == theirs) {
+        let mut replaced = Vec::new();
+        for segment in path.segments() {
+            write_segments(
+                segment.kind,
+                segment.asns().map(|asn| if asn == theirs { ours } else { asn }),
+                &mut replaced,
+            );
+        }
+        attrs.set(code::AS_PATH, &replaced);
+    }
+}
+
 impl Export {
     pub fn new(settings: &Settings, neighbor: &Neighbor, session: &Session, host: &Host, draining: bool) -> Export {
         let router = &settings.config.router;
@@ -103,8 +125,9 @@ impl Export {
             default_originate: neighbor.default_originate,
             route_server_client: external && neighbor.route_server_client,
             policy: settings
-                .policy(neighbor, session, &neighbor.export)
-                .filter(|_| neighbor.export != Some(PolicyName::None)),
+                .policy(neighbor, session, Direction::Export)
+                .filter(|_| !neighbor.export.as_ref().is_some_and(|list| list.is(&PolicyName::None))),
+            present: Present::default(),
             kind: session.kind,
             relationship: neighbor.relationship.filter(|_| external),
             local_asn: session.local_asn,
@@ -116,6 +139,7 @@ impl Export {
             interface: session.interface,
             remove_private_as: neighbor.remove_private_as,
             spared_as: Some(session.asn).filter(|asn| neighbor.remove_private_as && asn.is_private()),
+            overridden_as: (external && neighbor.as_override).then_some(session.asn),
             takes_long_lived_stale: session.restart.is_some_and(|r| r.long_lived != PerFamily::default()),
             draining: draining || neighbor.graceful_shutdown,
             summaries,
@@ -185,8 +209,33 @@ impl Export {
         &self,
         routes: &Routes,
         prefix: &Prefix,
+        source: (&Peer, &AttrSet),
+        buffers: &mut [AttrsBuf; 2],
+    ) -> Result<NextHop, Withheld> {
+        self.traced_route(routes, prefix, source, buffers, None)
+    }
+
+    /// The way of an entry's best path through a list of policies, if that is `why` it is withheld.
+    pub fn trace_rejection(&self, routes: &Routes, entry: &Entry, why: Withheld) -> Option<Vec<String>> {
+        self.policy.as_ref().filter(|policy| why == BY_POLICY && policy.is_composed())?;
+        let (source, mut steps) = (entry.best()?, Vec::new());
+        let source = (&routes.peers()[source.0], &routes.attr_sets()[source.1]);
+        let _ = self.traced_route(routes, &entry.prefix, source, &mut Default::default(), Some(&mut steps));
+        Some(steps)
+    }
+
+    /// Looks for the routes that the policy's `route-exists` conditions are about, and says whether any came or went.
+    pub fn observe(&mut self, routes: &Routes) -> bool {
+        self.policy.as_ref().is_some_and(|policy| self.present.update(policy, routes))
+    }
+
+    fn traced_route(
+        &self,
+        routes: &Routes,
+        prefix: &Prefix,
         (source, attr_set): (&Peer, &AttrSet),
         [out, spare]: &mut [AttrsBuf; 2],
+        trace: Option<&mut Vec<String>>,
     ) -> Result<NextHop, Withheld> {
         let policy = self.policy.as_ref().ok_or("no export policy lets anything out")?;
         self.may_send(attr_set)?;
@@ -211,8 +260,11 @@ impl Export {
             }
             let (prefix, attrs, own_asn) = (*prefix, out.view(), self.own_path_asn());
             let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited: spare, changes };
-            if !policy.evaluate(&mut route, None).accept {
-                return Err("export policy");
+            let mut context = Context::new(&source.source, attr_set.attrs(), tags.local_pref);
+            context.interface = policy.reads_interface().then(|| routes.link_name(attr_set)).flatten();
+            context.present = self.present.routes();
+            if !policy.run(&mut route, &mut context, trace).accept {
+                return Err(BY_POLICY);
             }
             (next_hop, changes) = (route.next_hop, route.changes);
             if changes.attrs {
@@ -302,6 +354,7 @@ impl Export {
             }
             PeerKind::External => {
                 attrs.remove_all(&[code::LOCAL_PREF, code::ORIGINATOR_ID, code::CLUSTER_LIST]);
+                self.overridden_as.into_iter().for_each(|theirs| replace_as(attrs, theirs, self.local_asn));
                 if !transparent {
                     attrs.prepend(SegmentKind::Sequence, &[self.local_asn]);
                 }

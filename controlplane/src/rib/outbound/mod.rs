@@ -4,6 +4,7 @@
 //! than that set. When one is served, the others of its group that are due the same prefixes get the same bytes.
 
 mod adj_rib_out;
+mod conditional;
 mod encode;
 mod export;
 mod individual;
@@ -158,6 +159,9 @@ impl Outbound {
         for _ in 0..count {
             self.next_group = (self.next_group + 1) % count;
             let group = &mut self.groups[self.next_group];
+            if group.export.observe(routes) {
+                group.members.iter_mut().for_each(|member| member.resend(routes.table(), &group.export));
+            }
             while let Some(leader) = group.members.iter().position(|member| member.is_ready(now)) {
                 // The served go to the back, so that all take turns to lead.
                 group.members.rotate_left(leader + 1);

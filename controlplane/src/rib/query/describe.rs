@@ -82,7 +82,7 @@ pub fn path(routes: &Routes, &Ranked { entry, path, best, multipath, lost_at }: 
         best,
         multipath,
         lost_at: lost_at.map(Step::name).or(unusable).map(Into::into),
-        rejected: path.verdict.rejection().map(|rejection| rejection.to_string()),
+        rejected: path.verdict.rejection().map(|rejection| rejection.describe(peer.import_policy.as_deref())),
         stale: peer.is_stale(path, family),
         rpki: routes.settings().config.rpki.is_some().then(|| path.flags.validity().name().into()),
         aspa: aspa.map(|_| routes.aspa_state(peer.relationship, received.attrs()).name().into()),

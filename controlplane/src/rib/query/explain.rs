@@ -75,7 +75,8 @@ impl RibView<'_> {
                 Ok(_) => "it is too long for an UPDATE",
                 Err(why) => why,
             };
-            explanation.withheld_from.insert(name, why.into());
+            let steps = export.trace_rejection(routes, entry, why).map(|steps| format!(" ({})", steps.join("; ")));
+            explanation.withheld_from.insert(name, format!("{why}{}", steps.unwrap_or_default()));
         }
         explanation.advertised_to.sort();
         explanation
@@ -84,16 +85,15 @@ impl RibView<'_> {
     fn import_steps(&self, prefix: &Prefix, path: &Path) -> Vec<String> {
         let routes = self.routes;
         let (import, mut steps) = (self.inbound.import(path.peer), self.inbound.trace_import(routes, prefix, path));
-        let neighbor =
-            routes.peers()[path.peer].session.as_ref().and_then(|session| self.routes.settings().neighbor(session));
-        if let Some(name) = neighbor.and_then(|neighbor| neighbor.import.as_ref()) {
-            steps.iter_mut().for_each(|step| *step = format!("{name}, {step}"));
-        }
+        let by_policy = steps.iter().any(|step| step.contains("set blackhole"));
         if let Some(route) = routes.accepted(path) {
             steps.extend(import.local_pref_reason(route.attr_set.attrs()).map(str::to_owned));
             let notes = [
                 (route.attr_set.tags.has(mark::IMPLIED_OTC), "marked Only-To-Customer"),
-                (route.attr_set.tags.has(mark::BLACKHOLE), "a blackhole within the neighbor's own prefixes"),
+                (
+                    route.attr_set.tags.has(mark::BLACKHOLE) && !by_policy,
+                    "a blackhole within the neighbor's own prefixes",
+                ),
                 (route.attr_set.tags.has(mark::LEAST_PREFERRED), "long-lived stale, and so least preferred"),
                 (path.flags.hijack(), "flagged as a suspected hijack"),
             ];

@@ -45,6 +45,11 @@ impl Jobs {
         self.queue.iter().any(|(task, _)| *task != Task::Free)
     }
 
+    /// Whether some of a task is still to be done.
+    pub fn has(&self, task: Task) -> bool {
+        self.queue.iter().any(|(queued, _)| *queued == task)
+    }
+
     fn entries_of(&mut self, task: Task) -> &mut Bitmap {
         let at = self.queue.iter().position(|(queued, _)| *queued == task).unwrap_or_else(|| {
             self.queue.push_back((task, Queue::default()));

@@ -8,6 +8,7 @@ pub mod bitmap;
 mod candidate;
 mod entries;
 mod entry;
+mod interfaces;
 mod jobs;
 mod next_hop;
 mod paths;

@@ -11,6 +11,7 @@ use super::bitmap::Bitmap;
 use super::entry::Path;
 use super::slab::PeerId;
 use crate::link::Session;
+use crate::policy::{Policy, RouteSource};
 
 /// The kinds of route that we originate, in order of preference where all else is equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +104,12 @@ impl AdjRibIn {
     pub fn against_limit(&self) -> u64 {
         (self.received - self.stale).max(self.received / 2)
     }
+
+    /// What counts towards `max-accepted-prefixes`, with the same allowance for stale paths.
+    #[inline]
+    pub fn accepted_against_limit(&self) -> u64 {
+        self.accepted.saturating_sub(self.stale).max(self.accepted / 2)
+    }
 }
 
 pub struct Peer {
@@ -116,7 +123,12 @@ pub struct Peer {
     pub asn: Asn,
     /// What an external neighbour is to us, if that is configured.
     pub relationship: Option<Relationship>,
+    /// The peer as policies see it.
+    pub source: RouteSource,
+    /// The policy whose rules the rejections of its paths name.
+    pub import_policy: Option<Arc<Policy>>,
     pub max_prefixes: u64,
+    pub max_accepted_prefixes: u64,
     pub adj_rib_in: PerFamily<AdjRibIn>,
     /// The entries that hold a path of this peer.
     pub(super) prefixes: Bitmap,
@@ -134,7 +146,10 @@ impl Peer {
             session,
             presence: Presence::Up,
             relationship: None,
+            source: RouteSource::default(),
+            import_policy: None,
             max_prefixes: u64::MAX,
+            max_accepted_prefixes: u64::MAX,
             adj_rib_in: PerFamily::default(),
             prefixes: Bitmap::default(),
             first_heard: now,

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::slab::AttrId;
+use crate::policy::Policy;
 
 macro_rules! reasons {
     ($($name:ident: $text:literal,)*) => {
@@ -71,6 +72,15 @@ impl Rejection {
     /// A rejection by import policy, at `rule` or for want of one that accepts.
     pub fn by_policy(rule: Option<u16>) -> Rejection {
         Rejection { reason: Reason::Policy, rule: rule.unwrap_or(0) }
+    }
+
+    /// The rejection in words. `policy` is the import policy, which knows where the rules of a list are written.
+    pub fn describe(self, policy: Option<&Policy>) -> String {
+        match policy.and_then(|policy| Some((policy.is_composed(), policy.place(self.rule)?))) {
+            Some((true, place)) => format!("{} {place}", self.reason.text()),
+            Some((false, place)) if place.rule == 0 => self.reason.text().into(),
+            _ => self.to_string(),
+        }
     }
 }
 

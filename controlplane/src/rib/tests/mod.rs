@@ -4,6 +4,7 @@ mod decision;
 mod forwarding;
 mod hijacks;
 mod model;
+mod policy;
 mod restart;
 mod sending;
 mod structure;

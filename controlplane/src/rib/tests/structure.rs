@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 
 /// The modules that make up `Rib` itself. They may import every other module, and no other may import them.
-const CORE: [&str; 5] = ["mod", "handle", "reconfigure", "sessions", "thread"];
+const CORE: [&str; 6] = ["mod", "handle", "reconfigure", "sessions", "simulation", "thread"];
 
 /// Source files without their comments, by their paths below rib/ and without `.rs`.
 type Sources = BTreeMap<String, String>;

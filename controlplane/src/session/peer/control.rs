@@ -85,7 +85,9 @@ impl Peer {
         }
         if after.disabled != before.disabled {
             self.handle_operator(if after.disabled { NeighborAction::Stop(None) } else { NeighborAction::Start });
-        } else if self.stopped == Some(Stopped::ByPrefixLimit) && after.max_prefixes != before.max_prefixes {
+        } else if self.stopped == Some(Stopped::ByPrefixLimit)
+            && (after.max_prefixes, after.max_accepted_prefixes) != (before.max_prefixes, before.max_accepted_prefixes)
+        {
             self.handle_operator(NeighborAction::Start);
         } else if self.stopped.is_none() && settings.profile != old.profile {
             self.restart(CloseReason::with(reason::CONFIGURATION_CHANGE, old.profile.continues_in(&settings.profile)));

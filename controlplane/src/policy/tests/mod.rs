@@ -1,5 +1,7 @@
+mod composition;
+
 use peregrine_common::Family;
-use peregrine_common::configuration::{PrefixRange, PrefixSet};
+use peregrine_common::configuration::{Config, PolicyName, PrefixRange, PrefixSet};
 
 use super::prefix_set::PrefixMatcher;
 use super::*;
@@ -10,7 +12,7 @@ use crate::wire::attrs::{Origin, code};
 fn policy_with(rules: &[&str], sets: &str) -> Arc<Policy> {
     let rules: String = rules.iter().map(|rule| format!("[[policy.p]]\n{}\n", rule.replace("; ", "\n"))).collect();
     let config = Config::parse(&format!("[router]\nasn = 65000\nid = '192.0.2.1'\n{rules}{sets}")).unwrap();
-    Policies::new(&config).get(&PolicyName::Named("p".into()))
+    Compiler::new(Arc::new(config)).get(&PolicyName::Named("p".into()))
 }
 
 fn policy(rules: &[&str]) -> Arc<Policy> {
@@ -59,6 +61,7 @@ fn run(policy: &Policy, case: &Case) -> Outcome {
 #[test]
 fn each_condition_tells_two_routes_apart() {
     let route = case("10.1.0.0/16", &[1, 2, 3], &["1:2", "1:2:3"]);
+    let sets = "[prefix-set]\nother.prefixes = '11.0.0.0/8+'\n[as-set]\nfew.asns = '3-5'\nmiddle.asns = 2";
     for (fitting, other) in [
         ("prefix = '10.0.0.0/8 le 16'", "prefix = ['10.0.0.0/8 le 15', '10.1.0.0/17', '10.0.0.0/8 ge 17']"),
         ("prefix-set = ['other', 'bogons']", "prefix-set = 'other'"),
@@ -70,12 +73,20 @@ fn each_condition_tells_two_routes_apart() {
         ("aspa = 'unknown'", "aspa = 'valid'"),
         ("origin-as = 3, community = '1:2'", "origin-as = 3, community = '1:3'"),
         ("origin-as = 3", "origin-as = []"),
+        ("origin-as-set = ['bogons', 'few']", "origin-as-set = 'middle'"),
+        ("path-as-set = 'middle'", "path-as-set = 'bogons'"),
+        ("as-path-length = 3", "as-path-length = ['0-2', '4-']"),
+        ("all-communities = ['1:2', '1:*:3']", "all-communities = ['1:2', '1:3']"),
+        ("all-communities = '1:2'", "all-communities = []"),
+        ("community-count = 2", "community-count = '3-'"),
+        ("med = 0", "med = '1-'"),
+        ("local-pref = '100-199'", "local-pref = 99"),
     ] {
         for (key, conditions, accept) in
             [("match", fitting, true), ("match", other, false), ("unless", fitting, false), ("unless", other, true)]
         {
             let rule = format!("{key} = {{ {conditions} }}; action = 'accept'");
-            let policy = policy_with(&[&rule], "[prefix-set.other]\nprefixes = ['11.0.0.0/8+']");
+            let policy = policy_with(&[&rule], sets);
             assert_eq!(run(&policy, &route).verdict.accept, accept, "{rule}");
         }
     }

@@ -1,5 +1,8 @@
 //! Whole files, and what is said about each kind of fault.
 
+mod files;
+mod policies;
+
 use std::fs;
 
 use proptest::prelude::*;
@@ -54,6 +57,9 @@ fn a_fault_is_named_at_its_line_with_advice() {
         ("[[hijack]]".into(), 4, "single brackets"),
         ("[[neighbor]]\naddress = '192.0.2.2'".into(), 4, "needs an `asn`"),
         ("[[neighbor]]\naddress = '192.0.2.2/30'".into(), 5, "`address` must be an IP address"),
+        ("[[neighbor]]\naddress = 'fe80::1%eth0'".into(), 5, "its own key: interface = \"eth0\""),
+        ("[[static]]\nvia = 'fe80::1%eth0'".into(), 5, "its own key, `interface`"),
+        (neighbor("md5 = 'x'"), 7, "did you mean `password`?"),
         (neighbor("remote-as = 1"), 7, "did you mean `asn`?"),
         (neighbor("local-as = 1.10"), 7, "needs quotes"),
         (neighbor("passive = yes"), 7, "true or false"),
@@ -98,6 +104,14 @@ fn no_error_shows_a_password_or_a_control_character() {
         "PASSWORD = 'hunter2",
         "pasword = 'hunter2'",
         "password hunter2",
+        "md5 = 'hunter2'",
+        "tcp_md5 = hunter2",
+        "shibboleth = 'hunter2'",
+        "nonsense = 1\nshibboleth = 'hunter2'",
+        "hold-seconds = 'x'\nauthentication-key = 'hunter2'",
+        "security = { word = 'hunter2' }",
+        "security.word = '''\nhunter2'''",
+        "[neighbor.security]\nword = 'hunter2'",
         "password = ['hunter2']",
         "password = 'hunter2' # \x1b[2J",
         "description = \"\x1b[2J\"",

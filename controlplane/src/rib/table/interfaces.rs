@@ -1,0 +1,40 @@
+//! The link that a route came by, for policies that match on `interface`.
+//!
+//! It is kept in the route's next hop. So a route of our own that moves to another link is another route, and import
+//! and export see it again.
+
+use peregrine_common::Prefix;
+use peregrine_common::host::KernelTarget;
+
+use super::{AttrSet, Local, PeerId, Routes};
+use crate::rib::settings::Settings;
+
+impl Routes {
+    /// The link of a connected network, or the first that a static or kernel route leaves by. It is looked for only
+    /// if a policy in `settings` asks.
+    pub fn link_of_local(&self, settings: &Settings, peer: PeerId, prefix: &Prefix) -> Option<u32> {
+        let host = self.host();
+        match Local::ALL.get(usize::from(peer.0)).filter(|_| settings.policies.reads_interface())? {
+            Local::Connected => {
+                let mut links = host.links.values().filter(|link| link.up);
+                links.find(|link| link.addresses.iter().any(|own| own.network == *prefix)).map(|link| link.index)
+            }
+            Local::Static => {
+                let route = settings.statics.get(prefix)?;
+                let towards = || Some(host.link_towards(*route.via.first()?)?.0);
+                route.interface.as_ref().map_or_else(towards, |name| host.link_named(name)).map(|link| link.index)
+            }
+            Local::Kernel => match &host.routes.get(prefix)?.target {
+                KernelTarget::Forward(gateways) => gateways.first().map(|gateway| gateway.interface),
+                _ => None,
+            },
+            Local::Announced | Local::Aggregate => None,
+        }
+    }
+
+    /// The name of the link that a route came by.
+    pub fn link_name(&self, attr_set: &AttrSet) -> Option<&str> {
+        let index = self.next_hops()[attr_set.next_hop].key?.interface?;
+        Some(&self.host().links.get(&index)?.name)
+    }
+}
