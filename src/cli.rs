@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::router::File;
-use crate::{act, check, daemon, doctor, explain, manual, reload, show, supervisor, top, trace};
+use crate::{act, check, daemon, doctor, explain, irr, manual, policy, reload, show, supervisor, top, trace};
 
 /// A BGP router for Linux hosts that forwards with XDP and AF_XDP
 #[derive(Parser)]
@@ -18,6 +18,12 @@ pub enum Command {
     Dataplane(daemon::DataplaneArgs),
     /// Validate the configuration file
     Check(check::Args),
+    /// Try routes on the configuration file, with no router
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Keep filters up to date from the Internet Routing Registry
+    #[command(subcommand)]
+    Irr(irr::Command),
     /// Check the kernel, privileges and interfaces, and say what to mend
     Doctor(doctor::Args),
     /// Apply the configuration file to the running router
@@ -75,6 +81,8 @@ impl Command {
             Command::Dataplane(args) => daemon::dataplane(args),
             Command::Doctor(args) => args.run(),
             Command::Check(args) => args.run(),
+            Command::Policy(command) => command.run(),
+            Command::Irr(command) => command.run(),
             Command::Reload(args) => args.run(),
             Command::Confirm(file) => reload::confirm(&file),
             Command::Show(args) => args.run(),

@@ -41,7 +41,7 @@ fn the_package_is_clean_runs_the_demo_and_routes_with_the_privileges_of_its_unit
          dpkg --force-confnew --force-unsafe-io --no-triggers --install {package}",
         router.dir().display(),
     ))?;
-    let units = "peregrine.service peregrine-dataplane.service run-peregrine-bpf.mount";
+    let units = "peregrine.service peregrine-dataplane.service run-peregrine-bpf.mount peregrine-irr.timer peregrine-irr.service";
     assert_eq!(
         router.sh(&format!("cd / && systemd-analyze verify --man=no {units} 2>&1 | grep peregrine || true"))?,
         ""
