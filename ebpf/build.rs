@@ -23,16 +23,20 @@ fn main() {
     fs::write(out.join("layout.h"), layout::c_header()).expect("OUT_DIR is writable");
 
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
-    let status = Command::new(&clang)
-        .args(["-target", "bpfel", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-nostdinc"])
-        .args(["-fno-strict-aliasing", "-fdebug-compilation-dir=.", "-c", "bpf/xdp.c", "-I"])
-        .arg(&out)
-        .arg("-o")
-        .arg(out.join("xdp.o"))
-        .status();
-    match status {
-        Ok(status) if status.success() => {}
-        Ok(status) => panic!("{clang} could not compile the XDP program ({status})"),
-        Err(error) => panic!("cannot run {clang}, which compiles the XDP program: {error}. Install clang or set CLANG"),
+    for name in ["xdp", "failures", "relay"] {
+        let status = Command::new(&clang)
+            .args(["-target", "bpfel", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-nostdinc"])
+            .args(["-fno-strict-aliasing", "-fdebug-compilation-dir=.", "-c", &format!("bpf/{name}.c"), "-I"])
+            .arg(&out)
+            .arg("-o")
+            .arg(out.join(format!("{name}.o")))
+            .status();
+        match status {
+            Ok(status) if status.success() => {}
+            Ok(status) => panic!("{clang} could not compile the XDP program ({status})"),
+            Err(error) => {
+                panic!("cannot run {clang}, which compiles the XDP program: {error}. Install clang or set CLANG")
+            }
+        }
     }
 }

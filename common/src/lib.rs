@@ -15,6 +15,7 @@ pub mod metrics;
 mod prefix;
 pub mod problems;
 pub mod process;
+pub mod run_dir;
 #[cfg(test)]
 mod testing;
 pub mod text;

@@ -35,10 +35,8 @@ impl Role {
 
     /// The id of the process that has this role now. A file that a dead process left does not count.
     pub fn pid(self, run_dir: &Path) -> Option<u32> {
-        let file = File::open(self.pid_file(run_dir)).ok()?;
-        let mut holder = WHOLE_FILE;
-        fcntl(&file, FcntlArg::F_OFD_GETLK(&mut holder)).ok()?;
-        if i32::from(holder.l_type) == libc::F_UNLCK {
+        let file = OpenOptions::new().read(true).custom_flags(libc::O_NONBLOCK).open(self.pid_file(run_dir)).ok()?;
+        if lock_held_on(&file) != Some(libc::F_WRLCK) {
             return None;
         }
         io::read_to_string(file.take(16)).ok()?.trim().parse().ok()
@@ -51,6 +49,12 @@ impl Role {
 
 const WHOLE_FILE: libc::flock =
     libc::flock { l_type: libc::F_WRLCK as _, l_whence: libc::SEEK_SET as _, l_start: 0, l_len: 0, l_pid: 0 };
+
+/// The kind of lock that someone else has on `file`. Only a process in its role holds a write lock.
+fn lock_held_on(file: &File) -> Option<i32> {
+    let mut holder = WHOLE_FILE;
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut holder)).ok().map(|_| holder.l_type.into())
+}
 
 /// Proof that this is the only process in its role for a run directory. The kernel releases it if the process dies.
 #[derive(Debug)]
@@ -71,7 +75,11 @@ impl Lock {
             .create(run_dir)
             .map_err(|error| failed("create the run directory", run_dir, &error))?;
         let path = role.pid_file(run_dir);
-        match Self::lock(&path) {
+        let mut locked = Self::lock(&path);
+        if role == Role::Dataplane && !matches!(locked, Ok(Some(_))) && Self::is_obstructed(&path) {
+            locked = crate::run_dir::replace(&path, Self::lock);
+        }
+        match locked {
             Ok(Some(file)) => Ok(Self { path, _file: file }),
             Ok(None) => {
                 let pid = role.pid(run_dir).map(|pid| format!(" (pid {pid})")).unwrap_or_default();
@@ -80,6 +88,12 @@ impl Lock {
             }
             Err(error) => Err(failed("lock", &path, &error)),
         }
+    }
+
+    /// Whether another user has taken the pid file's name, or holds a read lock on it, which any reader can.
+    fn is_obstructed(path: &Path) -> bool {
+        let opened = || OpenOptions::new().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path);
+        crate::run_dir::is_squatted(path) || opened().is_ok_and(|file| lock_held_on(&file) == Some(libc::F_RDLCK))
     }
 
     fn lock(path: &Path) -> io::Result<Option<File>> {
@@ -212,6 +226,17 @@ mod tests {
         assert_eq!(Role::Dataplane.pid(dir.path()), None);
         let _lock = Lock::acquire(dir.path(), Role::Dataplane).unwrap();
         assert_eq!(Role::Dataplane.pid(dir.path()), Some(std::process::id()));
+    }
+
+    #[test]
+    fn a_read_lock_on_the_pid_file_does_not_keep_the_dataplane_from_starting() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("dataplane.pid"), "1\n").unwrap();
+        let reader = File::open(dir.path().join("dataplane.pid")).unwrap();
+        fcntl(&reader, FcntlArg::F_OFD_SETLK(&libc::flock { l_type: libc::F_RDLCK as _, ..WHOLE_FILE })).unwrap();
+        assert_eq!(Role::Dataplane.pid(dir.path()), None);
+        let _lock = Lock::acquire(dir.path(), Role::Dataplane).unwrap();
+        assert!(Lock::acquire(dir.path(), Role::Dataplane).is_err());
     }
 
     #[test]

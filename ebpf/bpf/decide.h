@@ -35,13 +35,25 @@ INLINE bool is_whole(struct xdp_md *ctx, const struct packet *packet, void *ip, 
 	return likely(packet->ip_length <= end - ip) || packet->ip_at + packet->ip_length <= bpf_xdp_get_buff_len(ctx);
 }
 
+/* The outcome for a packet that has a header past the end of the bytes at hand. */
+INLINE u32 cut_short(const struct packet *packet)
+{
+	return packet->copied ? DROP_MALFORMED : SPLIT_HEADERS;
+}
+
+/* Whether the packet goes on past the first buffer so soon that a header after the IP header may be cut. */
+INLINE bool may_be_split(const struct packet *packet, void *ip, void *end)
+{
+	return !packet->copied && unlikely(packet->ip_length > end - ip) && end - ip < IP_HEADERS_BYTES;
+}
+
 INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *packet, u32 flags, struct ipv4 *ip,
 		       void *end)
 {
 	void *segment = ip + 1;
 
 	if (unlikely(segment > end))
-		return DROP_MALFORMED;
+		return cut_short(packet);
 	struct address source = { ip->source }, to = { ip->destination };
 
 	if (unlikely((to.first & 0xf0) == 224 || ip->destination == ~0u))
@@ -56,6 +68,8 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 		return TO_HOST;
 	if (packet->divert)
 		return PUNT;
+	if (may_be_split(packet, ip, end))
+		return SPLIT_HEADERS;
 
 	u64 addresses = source.first + to.first;
 
@@ -82,7 +96,7 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	void *segment = ip + 1;
 
 	if (unlikely(segment > end))
-		return DROP_MALFORMED;
+		return cut_short(packet);
 	struct address to = { ip->destination[0], ip->destination[1] };
 
 	if (unlikely(is_multicast_or_link_local(to.first)))
@@ -98,6 +112,8 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 		return TO_HOST;
 	if (packet->divert)
 		return PUNT;
+	if (may_be_split(packet, ip, end))
+		return SPLIT_HEADERS;
 
 	struct address source = { ip->source[0], ip->source[1] };
 
@@ -124,19 +140,19 @@ INLINE bool is_neighbor_discovery(struct ipv6 *ip, void *end)
 	       (*type == NEIGHBOR_SOLICITATION || *type == NEIGHBOR_ADVERTISEMENT);
 }
 
-INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet, u64 port)
+/* The outcome for the packet whose first bytes are from `frame` to `end`. */
+INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet, u64 port, void *frame, void *end)
 {
-	void *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
 	void *ip = frame + ETHERNET_BYTES;
 
 	if (unlikely(ip > end))
-		return DROP_MALFORMED;
+		return cut_short(packet);
 	u64 mac = *(u64 *)frame & MAC_MASK;
 	u16 type = *(u16 *)(ip - 2);
 
 	if (type == NET16(TYPE_VLAN)) {
 		if (ip + TAG_BYTES > end)
-			return DROP_MALFORMED;
+			return cut_short(packet);
 		u32 id = NET16(*(u16 *)ip) % VLAN_IDS;
 
 		type = *(u16 *)(ip + 2);
@@ -161,6 +177,8 @@ INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet
 	if (likely(type == NET16(TYPE_IPV4)))
 		return ours ? decide_ipv4(ctx, state, packet, flags, ip, end) : TO_HOST;
 	if (type == NET16(TYPE_IPV6)) {
+		if (!packet->copied && unlikely(ip + sizeof(struct ipv6) + 1 > end))
+			return SPLIT_HEADERS;
 		if (is_neighbor_discovery(ip, end))
 			observe(ctx, packet->interface, ours);
 		return ours ? decide_ipv6(ctx, state, packet, flags, ip, end) : TO_HOST;

@@ -13,11 +13,16 @@
 
 enum { DECLINED = XDP_ABORTED };
 /* The flags that an ingress may have besides INTERFACE_ROUTED. */
-enum { FAST_INGRESS_FLAGS = INTERFACE_VETH | INTERFACE_TAKES_REDIRECTS | INTERFACE_TAKES_JUMBO_REDIRECTS };
-/* The flags that an egress may have besides INTERFACE_TAKES_REDIRECTS. None bears on a frame of one buffer that leaves. */
+enum {
+	FAST_INGRESS_FLAGS = INTERFACE_VETH | INTERFACE_TAKES_REDIRECTS | INTERFACE_TAKES_JUMBO_REDIRECTS |
+			     INTERFACE_FEW_QUEUES |
+			     /* A merged packet has an unfinished checksum, for which it is declined. */
+			     INTERFACE_MERGED_PACKETS
+};
+/* The flags of an egress that do not bear on a frame of one buffer that leaves by it. */
 enum {
 	FAST_EGRESS_FLAGS = INTERFACE_ROUTED | INTERFACE_VETH | INTERFACE_TAKES_JUMBO_REDIRECTS | INTERFACE_GENERIC |
-			    INTERFACE_LOOSE | INTERFACE_STRICT
+			    INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS
 };
 /* Shorter frames are padded on Ethernet, and the fast path declines padding anyway. */
 enum { SHORTEST = ETHERNET_BYTES + sizeof(struct ipv6) };
@@ -108,8 +113,12 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	u64 link = READ(adjacency_at(state, action)->link);
 	const struct Interface *out = &state->interfaces[interface_of(link)];
 
-	if (unlikely(!(link & LINK_RESOLVED) || length - ETHERNET_BYTES > READ(out->mtu) ||
-		     (READ(out->flags) & ~FAST_EGRESS_FLAGS) != INTERFACE_TAKES_REDIRECTS))
+	if (unlikely(!(link & LINK_RESOLVED) || length - ETHERNET_BYTES > READ(out->mtu)))
+		return DECLINED;
+	u32 out_flags = READ(out->flags) & ~FAST_EGRESS_FLAGS;
+
+	if (unlikely(out_flags != INTERFACE_TAKES_REDIRECTS) &&
+	    (out_flags != (INTERFACE_TAKES_REDIRECTS | INTERFACE_FEW_QUEUES) || !cpu_has_queue(interface_of(link))))
 		return DECLINED;
 	u64 out_port = READ(out->port) % MAX_PORTS, identity = READ(out->identity);
 

@@ -151,3 +151,17 @@ OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 	}
 	return 0;
 }
+
+/* Whether this CPU can redirect to an interface that has INTERFACE_FEW_QUEUES. */
+OUT_OF_LINE int cpu_has_queue(u32 interface)
+{
+	const void *state = only_value(&fib);
+	u64 number = interface;
+
+	if (!state)
+		return 0;
+	const struct Extension *extension = state + extension_at;
+
+	OPAQUE(number);
+	return bpf_get_smp_processor_id() < READ(extension->interfaces[number % MAX_INTERFACES].redirect_cpus);
+}

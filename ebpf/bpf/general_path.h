@@ -2,13 +2,23 @@
 #pragma once
 
 #include "decide.h"
+#include "split.h"
 
 /* The length of the whole frame. The kernel is not asked when the packet ends where the first buffer does. */
 INLINE u64 frame_length(struct xdp_md *ctx, const struct packet *packet)
 {
 	u64 linear = (long)ctx->data_end - (long)ctx->data;
 
-	return likely(linear == packet->ip_at + packet->ip_length) ? linear : bpf_xdp_get_buff_len(ctx);
+	return !packet->copied && likely(linear == packet->ip_at + packet->ip_length) ? linear :
+											bpf_xdp_get_buff_len(ctx);
+}
+
+/* Whether an egress has the flag that the packet `needs`, and a queue for this CPU. */
+INLINE bool takes_redirect(const struct packet *packet, const struct Interface *out, u32 needs)
+{
+	u32 flags = READ(out->flags);
+
+	return (flags & needs) && (likely(!(flags & INTERFACE_FEW_QUEUES)) || cpu_has_queue(interface_of(packet->link)));
 }
 
 /* Asks for the redirect, if the packet can leave as it is. */
@@ -22,7 +32,10 @@ INLINE bool request_redirect(struct xdp_md *ctx, struct State *state, const stru
 	if (unlikely(packet->ip_length > READ(out->mtu)))
 		return 0;
 	/* In generic mode the kernel still knows that a checksum is unfinished, and would add to ours. */
-	if (unlikely(in_flags & INTERFACE_GENERIC) ? packet->unfinished : !(READ(out->flags) & needs))
+	if (unlikely(in_flags & INTERFACE_GENERIC) ? packet->unfinished : !takes_redirect(packet, out, needs))
+		return 0;
+	/* A tap runs the program in generic mode for packets that are merged or large. */
+	if (unlikely(packet->unfinished) && (in_flags & INTERFACE_MERGED_PACKETS) && packet->ip_length > ETHERNET_MTU)
 		return 0;
 	return bpf_redirect_map(&egress, READ(out->port), XDP_DROP) == XDP_REDIRECT;
 }
@@ -60,9 +73,14 @@ INLINE bool rewrite(struct xdp_md *ctx, const struct packet *packet, u64 identit
 	return 1;
 }
 
-INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port)
+OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port);
+
+/* Gives the verdict. The headers are read from `copy`, or from the frame's first buffer if that is null. */
+INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port, void *copy)
 {
-	struct packet packet = { .root = READ(state->root), .interface = port, .ip_at = ETHERNET_BYTES };
+	struct packet packet = {
+		.copied = copy, .root = READ(state->root), .interface = port, .ip_at = ETHERNET_BYTES, .ip_length = NOT_IP
+	};
 	u32 socket = ctx->rx_queue_index < MAX_QUEUES ? port * MAX_QUEUES + ctx->rx_queue_index : ~0u;
 	bool owned = READ(state->owner) & OWNER_MASK;
 
@@ -71,7 +89,12 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (owned && READ(state->divert))
 		packet.divert = bpf_map_lookup_elem(&sockets, &socket) != 0;
 
-	u64 outcome = decide(ctx, state, &packet, port);
+	void *frame = copy ?: (void *)(long)ctx->data;
+	void *end = copy ? copy + copy_headers(ctx, copy) : (void *)(long)ctx->data_end;
+	u64 outcome = decide(ctx, state, &packet, port, frame, end);
+
+	if (!copy && unlikely(outcome == SPLIT_HEADERS))
+		return general_path_on_copy(ctx, port);
 	u64 *in = count[port];
 
 	in[COUNTER_RX_PACKETS]++;
@@ -87,6 +110,10 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 			u64 length = frame_length(ctx, &packet);
 
 			in[COUNTER_RX_BYTES] += length;
+			if (copy && !pull_headers(ctx)) {
+				in[DROP_TX_FULL]++;
+				return XDP_DROP;
+			}
 			/* Padding is not part of the packet. */
 			if (unlikely(length > bytes))
 				bpf_xdp_adjust_tail(ctx, bytes - length);
@@ -116,4 +143,15 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
 		in[COUNTER_UNTRACED]++;
 	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
+}
+
+OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port)
+{
+	struct State *state = only_value(&fib);
+	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
+	void *copy = only_value(&scratch);
+	u64 number = port;
+
+	OPAQUE(number);
+	return state && count && copy ? general_path(ctx, state, count, number % MAX_PORTS, copy) : XDP_PASS;
 }

@@ -5,7 +5,7 @@
 
 #include "layout.h"
 
-enum { RING_BYTES = 1 << 20 };
+enum { RING_BYTES = 1 << 20, SCRATCH_BYTES = 1024 };
 
 /* The loader supplies this map, with a value of the configured size. */
 MAP(fib, MAP_ARRAY, 4, 8, 1);
@@ -14,13 +14,10 @@ MAP(egress, MAP_DEVMAP, 4, 8, MAX_PORTS);
 MAP(sockets, MAP_XSKMAP, 4, 4, MAX_PORTS * MAX_QUEUES);
 MAP(discovery, MAP_RINGBUF, 0, 0, RING_BYTES);
 MAP(traces, MAP_RINGBUF, 0, 0, RING_BYTES);
+/* Room for a copy of part of a frame. */
+MAP(scratch, MAP_PERCPU_ARRAY, 4, SCRATCH_BYTES, 1);
 
 /* The trie region's last offset, from which a flat node can still be read, since the notes follow. The loader sets it. */
 const volatile u64 last_word = 0;
-
-INLINE void *only_value(void *map)
-{
-	u32 key = 0;
-
-	return bpf_map_lookup_elem(map, &key);
-}
+/* Where in the FIB its extension starts, in bytes. The loader sets it. */
+const volatile u64 extension_at = 0;

@@ -11,9 +11,18 @@ enum {
 	PUNT = COUNTER_SLOTS,
 	/* A worker decides. With no worker the host gets it, in case it is for an address that the FIB lacks as yet. */
 	PUNT_OR_PASS,
+	/* The first buffer ends within the headers, so a copy of them must be looked at instead. */
+	SPLIT_HEADERS,
 };
 
+/* The most that is read of an IP packet: an IPv6 header and a TCP header. */
+enum { IP_HEADERS_BYTES = 60 };
+/* The length of a packet that has no IP header, which no buffer has. */
+enum { NOT_IP = 1 << 20 };
+
 struct packet {
+	/* Whether its headers are being read from a copy. The compiler knows which. */
+	bool copied;
 	/* Whether a worker wants all transit traffic. */
 	u32 divert;
 	/* The offset of the FIB generation's root. */
@@ -21,7 +30,7 @@ struct packet {
 	u32 interface;
 	/* The length of the Ethernet header, with any tag. */
 	u32 ip_at;
-	/* The IP packet's length as its header gives it, or 0. */
+	/* The IP packet's length as its header gives it, or NOT_IP. */
 	u32 ip_length;
 	/* The rest is known once the outcome is FORWARD. */
 	u32 ipv6;

@@ -27,5 +27,5 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 		return verdict;
 	/* What the general path needs must not take registers from the fast one. */
 	asm volatile("" : "+r"(ctx), "+r"(state), "+r"(count), "+r"(port) : : "memory");
-	return general_path(ctx, state, count, port);
+	return general_path(ctx, state, count, port, 0);
 }

@@ -5,16 +5,19 @@ compile_error!("Peregrine needs Linux on a little-endian CPU");
 
 mod compat;
 mod declare;
+mod failures;
 mod grace;
 pub mod layout;
 mod memory;
 mod pins;
 mod presence;
 mod program;
+mod relay;
 mod sys;
 mod upgrade;
 
 pub use compat::PortCounters;
+pub use failures::{FailureCounts, Failures};
 pub use grace::Grace;
 pub use memory::{Memory, Regions};
 pub use pins::{Mode, Pins};

@@ -55,6 +55,15 @@ impl Pins {
         self.directory.join(format!("link-{ifindex}-{}", mode.name()))
     }
 
+    /// Where the relay that runs on a port is pinned, if it has one.
+    pub(crate) fn relay_path(&self, ifindex: u32) -> PathBuf {
+        self.directory.join(format!("relay-{ifindex}"))
+    }
+
+    pub(crate) fn relay_target_path(&self) -> PathBuf {
+        self.directory.join("relay-target")
+    }
+
     /// The FIB that an earlier process left, or an error if it is in a format that this build does not know.
     ///
     /// One in an earlier format is converted into a new array, which is pinned in its place. The program that is
@@ -114,6 +123,7 @@ impl Pins {
     pub fn detach(&self, ifindex: u32, mode: Mode) -> Result<()> {
         let path = self.link_path(ifindex, mode);
         let detached = sys::detach_link(&path);
+        let _ = fs::remove_file(self.relay_path(ifindex));
         fs::remove_file(&path).and(detached).cannot(format_args!("detach {}", path.display()))
     }
 
@@ -123,6 +133,7 @@ impl Pins {
             self.detach(ifindex, mode)?;
         }
         let _ = fs::remove_file(self.fib_path());
+        let _ = fs::remove_file(self.relay_target_path());
         // A mount that the service manager made is not ours to remove, and an empty one does no harm.
         if umount2(&self.directory, MntFlags::MNT_DETACH).is_ok() {
             let _ = fs::remove_dir(&self.directory);

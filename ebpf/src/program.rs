@@ -3,20 +3,22 @@
 use std::error::Error as _;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
+use std::path::Path;
 
 use aya::maps::{DevMap, Map, MapData, MapError, PerCpuArray, RingBuf, XskMap};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
+use zerocopy::IntoBytes;
 
 use crate::layout::{COUNTER_FORWARDED, COUNTER_GENERAL_PATH, CounterValues, Event, MAX_PORTS, MAX_QUEUES};
 use crate::{Context, Memory, Mode, Pins, Regions, Result};
 
 /// The loaded program. Dropping it leaves its links attached, since they are pinned.
 pub struct Program {
-    object: Ebpf,
-    pins: Pins,
+    pub(crate) object: Ebpf,
+    pub(crate) pins: Pins,
     counters: PerCpuArray<MapData, [CounterValues; MAX_PORTS]>,
     egress: DevMap<MapData>,
     sockets: XskMap<MapData>,
@@ -30,6 +32,7 @@ impl Program {
             .btf(None)
             .map_pin_path("fib", pins.fib_path())
             .override_global("last_word", &last_word, true)
+            .override_global("extension_at", &fib.regions().extension_at(), true)
             .load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xdp.o")))
             .cannot("create the XDP program's maps")?;
         xdp(&mut object).load().cannot("load the XDP program, which needs Linux 6.6")?;
@@ -54,26 +57,12 @@ impl Program {
 
     /// Attaches to an interface and pins the link.
     pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
-        let what = format!("attach the XDP program in {} mode", mode.name());
-        let program = xdp(&mut self.object);
-        let flags = if mode == Mode::Native { XdpMode::Driver } else { XdpMode::Skb };
-        let id = match program.attach_to_if_index(ifindex, flags) {
-            Err(error) if matches!(errno(&error), Some(libc::EBUSY | libc::EEXIST)) => {
-                return Err("another XDP program is attached; `bpftool net` names it").cannot("attach the XDP program");
-            }
-            other => other.cannot(&what)?,
-        };
-        let link = FdLink::try_from(program.take_link(id).cannot(&what)?).cannot(&what)?;
-        link.pin(self.pins.link_path(ifindex, mode)).map(drop).cannot(&what)
+        attach(xdp(&mut self.object), ifindex, mode, &self.pins.link_path(ifindex, mode))
     }
 
     /// Puts this program in place of the one on a pinned link. Each packet meets one or the other.
     pub fn take_over(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
-        let what = "replace the attached XDP program";
-        let pinned = PinnedLink::from_pin(self.pins.link_path(ifindex, mode)).cannot(what)?;
-        let program = xdp(&mut self.object);
-        let id = program.attach_to_link(XdpLink::try_from(FdLink::from(pinned)).cannot(what)?).cannot(what)?;
-        program.take_link(id).map(drop).cannot(what)
+        take_over(xdp(&mut self.object), &self.pins.link_path(ifindex, mode))
     }
 
     /// Lets the program send out of a port.
@@ -99,20 +88,51 @@ impl Program {
     /// Runs the program `repeat` times on a frame that seems to arrive on the loopback interface, and sends
     /// nothing. Gives the last XDP action and the frame as the program left it.
     pub fn test_run(&mut self, frame: &[u8], repeat: u32) -> Result<(u32, Vec<u8>)> {
+        self.run_in_kernel(frame, None, repeat)
+    }
+
+    /// [`Program::test_run`], once, with only `linear` bytes of the frame in its first buffer. It needs Linux 6.18.
+    pub fn test_run_split(&mut self, frame: &[u8], linear: u32) -> Result<(u32, Vec<u8>)> {
+        // The kernel's `struct xdp_md`, whose second field is the end of the first buffer.
+        self.run_in_kernel(frame, Some([0, linear, 0, 0, 0, 0].as_bytes()), 1)
+    }
+
+    fn run_in_kernel(&mut self, frame: &[u8], ctx_in: Option<&[u8]>, repeat: u32) -> Result<(u32, Vec<u8>)> {
         let mut output = vec![0; frame.len() + 64];
         let options =
-            TestRunOptions { data_in: Some(frame), data_out: Some(&mut output), repeat, ..Default::default() };
+            TestRunOptions { data_in: Some(frame), data_out: Some(&mut output), ctx_in, repeat, ..Default::default() };
         let result = xdp(&mut self.object).test_run(options).cannot("run the XDP program")?;
         output.truncate(result.data_size_out as usize);
         Ok((result.return_value, output))
     }
 }
 
-fn xdp(object: &mut Ebpf) -> &mut Xdp {
-    object.program_mut("peregrine").and_then(|program| program.try_into().ok()).expect("xdp.c defines the program")
+pub(crate) fn attach(program: &mut Xdp, ifindex: u32, mode: Mode, link_path: &Path) -> Result<()> {
+    let what = format!("attach the XDP program in {} mode", mode.name());
+    let flags = if mode == Mode::Native { XdpMode::Driver } else { XdpMode::Skb };
+    let id = match program.attach_to_if_index(ifindex, flags) {
+        Err(error) if matches!(errno(&error), Some(libc::EBUSY | libc::EEXIST)) => {
+            return Err("another XDP program is attached; `bpftool net` names it").cannot("attach the XDP program");
+        }
+        other => other.cannot(&what)?,
+    };
+    let link = FdLink::try_from(program.take_link(id).cannot(&what)?).cannot(&what)?;
+    link.pin(link_path).map(drop).cannot(&what)
 }
 
-fn take<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M> {
+pub(crate) fn take_over(program: &mut Xdp, link_path: &Path) -> Result<()> {
+    let what = "replace the attached XDP program";
+    let pinned = PinnedLink::from_pin(link_path).cannot(what)?;
+    let id = program.attach_to_link(XdpLink::try_from(FdLink::from(pinned)).cannot(what)?).cannot(what)?;
+    program.take_link(id).map(drop).cannot(what)
+}
+
+/// The one program in an object.
+pub(crate) fn xdp(object: &mut Ebpf) -> &mut Xdp {
+    object.programs_mut().find_map(|(_, program)| program.try_into().ok()).expect("the object has an XDP program")
+}
+
+pub(crate) fn take<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M> {
     let what = format!("open the map {name}");
     object.take_map(name).ok_or("it is taken").cannot(&what)?.try_into().cannot(&what)
 }

@@ -7,6 +7,7 @@ mod sessions;
 use anyhow::{Result, ensure};
 use peregrine_common::configuration::Config;
 use peregrine_common::problems::{Problem, Severity};
+use peregrine_common::text::shell_word as quoted;
 use serde::Serialize;
 
 use crate::output::units::{counted, keyword};
@@ -83,12 +84,6 @@ impl Finding {
     fn fix(&mut self, command: impl Into<String>) {
         self.fix = Some(command.into());
     }
-}
-
-/// `word` as one word for a shell. An interface's name may hold almost anything, and root will paste the command.
-fn quoted(word: &str) -> String {
-    let plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./@".contains(c));
-    if plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 impl Args {

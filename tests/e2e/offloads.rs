@@ -13,7 +13,7 @@ use peregrine_common::configuration::{Engine, XdpMode};
 use crate::one_router::{LEFT, Net, RIGHT, in_both_engines, ip, wait_balanced};
 
 /// Sends a megabyte by TCP and datagrams by UDP in both families, and checks every byte and the receiver's checksums.
-fn transfer(net: &Net) -> Result<()> {
+pub fn transfer(net: &Net) -> Result<()> {
     let mut random = fastrand::Rng::with_seed(1);
     let data: Vec<u8> = (0..1 << 20).map(|_| random.u8(..)).collect();
     for (from, to) in LEFT.into_iter().zip(RIGHT) {
@@ -96,8 +96,6 @@ fn jumbo_frames_cross_whole_and_are_fragmented_for_a_narrower_link() -> Result<(
 fn generic_mode_forwards_the_same() -> Result<()> {
     in_both_engines(|engine| {
         let net = Net::plain("", "")?;
-        // Only native XDP makes a veth's peer cut its TCP into packets.
-        net.left.sh("ethtool -K eth0 tso off")?;
         let router = net.start(engine, "xdp-mode = 'generic'")?;
         assert_eq!(router.port("eth1")?.xdp_mode, Some(XdpMode::Generic));
         transfer(&net)

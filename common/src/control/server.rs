@@ -21,8 +21,11 @@ use tokio::time::{sleep, timeout};
 
 use super::{Line, encode};
 use crate::process::failed;
+use crate::run_dir;
 
 pub(super) const MAX_CLIENTS: usize = 128;
+/// So many of those places are only for root, so that no other user can lock the operator out.
+const KEPT_FOR_ROOT: usize = 16;
 pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
 /// How many items are queued for a slow client before the handler has to wait.
@@ -31,15 +34,18 @@ const QUEUED_ITEMS: usize = 256;
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(200);
 
-/// Listens at `path`, replacing any socket that an earlier process left. The caller must hold the role's lock and be
-/// inside a tokio runtime.
+/// Listens at `path`, replacing any socket that an earlier process left, and anything that another user has put in a
+/// directory of this process's. The caller must hold the role's lock and be inside a tokio runtime.
 ///
 /// Only root, this process's user, and `group` (by default this process's own) can connect.
 ///
 /// # Errors
 /// The error names the path or the group at fault.
 pub fn bind(path: &Path, group: Option<&str>) -> io::Result<UnixListener> {
-    listen(path, group).map_err(|error| failed("listen on", path, &error))
+    let listening = listen(path, group).or_else(|error| {
+        if run_dir::is_squatted(path) { run_dir::replace(path, |fresh| listen(fresh, group)) } else { Err(error) }
+    });
+    listening.map_err(|error| failed("listen on", path, &error))
 }
 
 fn listen(path: &Path, group: Option<&str>) -> io::Result<UnixListener> {
@@ -75,18 +81,26 @@ impl From<Gone> for String {
 
 /// Where a handler sends its items. The answer ends when the handler returns.
 #[derive(Clone)]
-pub struct Reply(mpsc::Sender<serde_json::Result<Vec<u8>>>);
+pub struct Reply {
+    lines: mpsc::Sender<serde_json::Result<Vec<u8>>>,
+    client_uid: Option<u32>,
+}
 
 impl Reply {
+    /// The user that the client ran as when it connected, if the kernel said.
+    pub fn client_uid(&self) -> Option<u32> {
+        self.client_uid
+    }
+
     /// Sends one item, waiting while the client is slow to read.
     pub fn item<T: Serialize + ?Sized>(&self, item: &T) -> impl Future<Output = Result<(), Gone>> + use<'_, T> {
         let line = encode(&Line::Item(item));
-        async move { self.0.send(line).await.map_err(|_| Gone) }
+        async move { self.lines.send(line).await.map_err(|_| Gone) }
     }
 
     /// Completes when the client has gone. A handler that streams without end selects on this beside its events.
     pub async fn closed(&self) {
-        self.0.closed().await;
+        self.lines.closed().await;
     }
 }
 
@@ -104,6 +118,13 @@ where
             sleep(POLL).await;
             continue;
         };
+        if slots.available_permits() <= KEPT_FOR_ROOT && uid_of(&stream) != Some(0) {
+            let limit = MAX_CLIENTS - KEPT_FOR_ROOT;
+            let _ =
+                finish(&mut stream, Err(format!("too many clients: the limit is {limit}, and {MAX_CLIENTS} for root")))
+                    .await;
+            continue;
+        }
         let Ok(slot) = slots.clone().try_acquire_owned() else {
             let _ = finish(&mut stream, Err(format!("too many clients: the limit is {MAX_CLIENTS}"))).await;
             continue;
@@ -118,6 +139,10 @@ where
             drop(slot);
         });
     }
+}
+
+fn uid_of(stream: &UnixStream) -> Option<u32> {
+    stream.peer_cred().ok().map(|client| client.uid())
 }
 
 async fn finish(stream: &mut UnixStream, outcome: Result<(), String>) -> io::Result<()> {
@@ -142,7 +167,7 @@ where
     F: Future<Output = Result<(), String>>,
 {
     let (sender, mut lines) = mpsc::channel(QUEUED_ITEMS);
-    let mut handling = pin!(handle(Reply(sender)));
+    let mut handling = pin!(handle(Reply { lines: sender, client_uid: uid_of(stream) }));
     let (mut reader, mut writer) = stream.split();
     let mut outcome = None;
     let mut batch = Vec::new();

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use nix::unistd::{Uid, User};
 use peregrine_common::api::AnyRequest;
 use peregrine_common::api::dataplane::{ExtraRequest, Neighbor, Request, TraceFilter};
 use peregrine_common::control::Reply;
@@ -15,6 +16,9 @@ use crate::packet::mac_text;
 
 /// Each listing of the FIB holds a copy of its prefixes, some 30 MB for a full table.
 const MAX_LISTINGS: usize = 4;
+
+/// The user as which the package runs the control plane.
+const PACKAGED_USER: &str = "peregrine";
 
 #[derive(Clone)]
 pub struct Api {
@@ -101,7 +105,21 @@ impl Api {
         send_all(reply, routes.into_iter().flatten().map(|route| legend.describe(route))).await
     }
 
+    /// The control plane parses strangers' bytes, so its user must not be able to read other people's traffic.
+    async fn check_may_trace(&self, uid: u32) -> Result<(), String> {
+        if uid == 0 || uid == Uid::effective().as_raw() {
+            return Ok(());
+        }
+        let packaged = tokio::task::spawn_blocking(|| User::from_name(PACKAGED_USER)).await;
+        let is_packaged = matches!(packaged, Ok(Ok(Some(user))) if user.uid.as_raw() == uid);
+        if is_packaged || self.router.ask(move |router| router.feed.has_run_as(uid)).await? {
+            return Err("the control plane's user may not trace packets; ask as root, or as another member of the socket's group".into());
+        }
+        Ok(())
+    }
+
     async fn trace(&self, filter: TraceFilter, reply: &Reply) -> Result<(), String> {
+        self.check_may_trace(reply.client_uid().ok_or("cannot tell which user asks for the trace")?).await?;
         let mut packets = self.router.ask(|router| router.start_trace(filter)).await??;
         loop {
             tokio::select! {

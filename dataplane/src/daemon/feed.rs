@@ -1,6 +1,8 @@
 //! Taking routes from the control plane, and deciding how long they outlive it.
 
+use std::collections::BTreeSet;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,6 +19,8 @@ use crate::sys;
 /// Batches that are waiting are merged into one generation until it has this many deltas. A node that several
 /// change is then written once, and a link failure still never waits long for its turn.
 const MERGE: usize = 32_768;
+/// The most batches in one generation, or a writer of empty ones could keep the router from everything else.
+const MERGE_BATCHES: usize = 4096;
 
 /// How long after refusing routes the whole table may be asked for again. It doubles while they do not fit.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -32,6 +36,8 @@ pub struct Feed {
     retry: Duration,
     /// How long routes are used with no control plane. `None` is for ever.
     pub orphan_time: Option<Duration>,
+    /// Every user that the socket has belonged to.
+    users: BTreeSet<u32>,
     pub deltas: u64,
     pub errors: u64,
 }
@@ -55,6 +61,7 @@ impl Feed {
             overflowed: None,
             retry: FIRST_RETRY,
             orphan_time: None,
+            users: BTreeSet::new(),
             deltas: 0,
             errors: 0,
         }
@@ -62,6 +69,11 @@ impl Feed {
 
     pub fn is_connected(&self) -> bool {
         self.reader.is_some()
+    }
+
+    /// Whether a control plane has run as this user since the dataplane started.
+    pub fn has_run_as(&self, uid: u32) -> bool {
+        self.users.contains(&uid)
     }
 
     pub fn has_backlog(&self) -> bool {
@@ -81,7 +93,9 @@ impl Feed {
         let (mut last, mut failure) = (None, None);
         self.merged.clear();
         reader.unfinished = true;
-        while self.merged.len() < MERGE && reader.unfinished {
+        let mut batches = 0;
+        while self.merged.len() < MERGE && batches < MERGE_BATCHES && reader.unfinished {
+            batches += 1;
             match reader.source.next_batch(&mut self.batch) {
                 Ok(Some(generation)) => last = Some(generation),
                 other => (reader.unfinished, failure) = (false, other.err()),
@@ -119,6 +133,7 @@ impl Feed {
     pub fn tick(&mut self, fib: &mut Fib) {
         self.watch_overflow(fib);
         if self.reader.is_none() {
+            self.users.extend(self.socket.symlink_metadata().map(|file| file.uid()));
             self.reader = connect(&self.socket).ok().inspect(|_| info!("connected to the control plane"));
         }
     }
@@ -158,5 +173,34 @@ impl Feed {
         if let Err(error) = fib.apply(&[Delta::Sweep]) {
             error!("cannot remove them: {error}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixListener;
+
+    use peregrine_common::channel::Writer;
+
+    use super::*;
+    use crate::fib::Capacity;
+
+    #[tokio::test]
+    async fn a_turn_takes_only_so_many_batches_however_few_changes_they_hold() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("channel");
+        let listener = UnixListener::bind(&path).unwrap();
+        let (mut feed, mut fib) = (Feed::new(path), Fib::in_memory(Capacity::new(10, 10)).unwrap());
+        feed.tick(&mut fib);
+        let stream = listener.accept().unwrap().0;
+        let mut writer = Writer::offer(&stream).unwrap();
+        for _ in 0..=MERGE_BATCHES {
+            writer.push(&Delta::Withdraw("192.0.2.0/24".parse().unwrap())).unwrap();
+            writer.commit();
+        }
+        feed.receive(&mut fib);
+        assert!(feed.has_backlog() && writer.acknowledged() == writer.committed() - 1);
+        feed.receive(&mut fib);
+        assert!(!feed.has_backlog() && writer.acknowledged() == writer.committed());
     }
 }

@@ -1,5 +1,8 @@
 //! The dataplane's Prometheus metrics, read from the router at each scrape.
 
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+
 use peregrine_common::Family;
 use peregrine_common::api::dataplane::{Interface, NeighborState, Status};
 use peregrine_common::metrics::Page;
@@ -11,8 +14,30 @@ use crate::neighbor::Table;
 use crate::pipeline::DropReason;
 
 pub struct Metrics {
-    pub router: Handle,
-    pub neighbors: Table,
+    router: Handle,
+    neighbors: Table,
+    /// By port: how many packets it had received at the last scrape, and how many the XDP program had forwarded.
+    last_scrape: Mutex<BTreeMap<String, (u64, u64)>>,
+}
+
+impl Metrics {
+    pub fn new(router: Handle, neighbors: Table) -> Metrics {
+        Metrics { router, neighbors, last_scrape: Mutex::default() }
+    }
+
+    /// Keeps the counts of forwarded packets from falling, which Prometheus would take for a restart. They fall by a
+    /// few when a scrape comes between a redirect and its failure.
+    fn hold_up(&self, ports: &mut [Interface]) {
+        let mut last_scrape = self.last_scrape.lock().unwrap_or_else(PoisonError::into_inner);
+        for Interface { name, counters, .. } in ports.iter_mut() {
+            let last = last_scrape.get(name).filter(|(received, _)| *received <= counters.rx_packets);
+            let fall = last.map_or(0, |(_, forwarded)| forwarded.saturating_sub(counters.forwarded_in_xdp));
+            counters.forwarded_in_xdp += fall;
+            counters.forwarded += fall;
+        }
+        *last_scrape =
+            ports.iter().map(|it| (it.name.clone(), (it.counters.rx_packets, it.counters.forwarded_in_xdp))).collect();
+    }
 }
 
 impl Collector for Metrics {
@@ -25,7 +50,7 @@ impl Collector for Metrics {
         let state = self
             .router
             .ask_blocking(|router| (router.status(), router.interfaces(), router.feed.deltas, router.feed.errors));
-        if let Ok((status, interfaces, deltas, errors)) = state {
+        if let Ok((status, mut interfaces, deltas, errors)) = state {
             add_status(&mut page, &status);
             page.count("dataplane_deltas_total", "Changes received from the control plane.", &[], deltas);
             page.count(
@@ -34,7 +59,9 @@ impl Collector for Metrics {
                 &[],
                 errors,
             );
-            interfaces.iter().filter(|interface| interface.vlan.is_none()).for_each(|port| add_port(&mut page, port));
+            interfaces.retain(|interface| interface.vlan.is_none());
+            self.hold_up(&mut interfaces);
+            interfaces.iter().for_each(|port| add_port(&mut page, port));
         }
         for &state in NeighborState::ALL {
             let count = self.neighbors.iter().filter(|entry| entry.state == state).count();

@@ -10,15 +10,19 @@
 //! | `engine` | Starts and replaces the AF_XDP workers |
 //! | `resolver` | Runs ARP and neighbour discovery |
 //! | `statistics` | Adds up the packet counters |
+//! | `loss` | Notices packets that a driver loses before or after the XDP program |
 //! | `tracer` | Runs a packet trace |
 
 mod api;
 mod engine;
 mod feed;
 mod handle;
+mod loss;
 mod metrics;
 mod plan;
 mod ports;
+mod preflight;
+mod probe;
 mod reload;
 mod report;
 mod resolver;
@@ -31,18 +35,23 @@ mod tracer;
 mod watched;
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Context;
 use peregrine_common::configuration::Config;
 use peregrine_common::control;
 use peregrine_common::process::{self, Lock, Role, Signal, Signals};
 use tokio::task::JoinHandle;
-use tracing::info;
+use tracing::{error, info};
 
 use self::handle::Handle;
 use self::router::Router;
 pub use self::selection::select_ports;
 pub use self::startup::{CAPABILITIES, is_pinned};
+
+/// How long a start that failed after it had attached to a port waits before it exits, if a service manager will then
+/// start it again. Each round resets the NICs twice.
+const FAILED_START_PAUSE: Duration = Duration::from_secs(30);
 
 /// Runs the dataplane of the file at `path` until a signal ends it.
 ///
@@ -75,7 +84,18 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     let mut router = match Router::start(path, file, config, pins.clone()).await {
         Ok(router) => router,
         Err(error) if was_forwarding => return Err(error),
-        Err(error) => return startup::release(pins).and(Err(error)),
+        Err(error) => {
+            let touched_a_port = !pins.links()?.is_empty();
+            startup::release(pins)?;
+            if touched_a_port && std::env::var_os("NOTIFY_SOCKET").is_some() {
+                error!(
+                    "{error:#}; waiting {} s, so that restarts do not keep resetting the ports",
+                    FAILED_START_PAUSE.as_secs()
+                );
+                let _ = tokio::time::timeout(FAILED_START_PAUSE, signals.next()).await;
+            }
+            return Err(error);
+        }
     };
     startup::warn_of_firewall();
 
@@ -84,7 +104,7 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     let api = api::Api::new(handle.clone(), neighbors.clone());
     tokio::spawn(control::serve(listener, move |request, reply| api.clone().answer(request, reply)));
     let registry = prometheus::Registry::new();
-    registry.register(Box::new(metrics::Metrics { router: handle.clone(), neighbors: neighbors.clone() }))?;
+    registry.register(Box::new(metrics::Metrics::new(handle.clone(), neighbors)))?;
     let asker = handle.clone();
     tokio::spawn(peregrine_common::metrics::serve(router.metrics_address, registry, move || {
         asker.ask_blocking(|router| router.health())?

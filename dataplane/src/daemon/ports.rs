@@ -1,38 +1,49 @@
 //! The ports that the XDP program is attached to.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use peregrine_common::configuration::XdpMode;
-use peregrine_ebpf::layout::MAX_QUEUES;
+use peregrine_common::host::Host;
+use peregrine_common::problems::{self, Problem};
 use peregrine_ebpf::{Mode, Pins, Program};
 use tracing::{info, warn};
 
+use super::preflight;
+use super::probe::Devices;
 use super::selection::Selection;
 use super::startup::restore_offloads;
-use crate::device::{self, Queues, XdpFeatures};
+use crate::device::{self, GENERIC_MODE, Profile, Quirks, Reset};
 use crate::fib::{Generation, NetInterface};
 
-/// What the kernel says of a port, beyond what the host's view has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Device {
-    pub features: XdpFeatures,
-    pub queues: Queues,
-    pub strips_vlans: bool,
+/// How long after a driver has refused a port it is asked again. Each try may reset the device, so the wait doubles.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(300);
+
+/// Why a port has no program.
+struct Failure {
+    why: String,
+    /// If it was the driver that refused, and not a check that changes nothing.
+    backoff: Option<Backoff>,
 }
 
-pub type Devices = HashMap<u32, Device>;
+#[derive(Clone, Copy)]
+struct Backoff {
+    since: Instant,
+    wait: Duration,
+    /// The port's MTU at the time. Another is worth a try at once.
+    mtu: u32,
+}
 
-/// Asks the kernel about ports, given as index and name. It may wait for the kernel's network lock.
-pub fn probe(ports: &[(u32, String)]) -> anyhow::Result<Devices> {
-    let features = device::xdp_features()?;
-    let device = |(ifindex, name): &(u32, String)| {
-        let Queues { rx, tx } = device::queues(name).ok()?;
-        let (queues, strips_vlans) =
-            (Queues { rx: rx.min(MAX_QUEUES as u32), tx }, !device::vlan_stripping(name).ok()?.is_empty());
-        Some((*ifindex, Device { features: *features.get(ifindex)?, queues, strips_vlans }))
-    };
-    Ok(ports.iter().filter_map(device).collect())
+impl Backoff {
+    fn after(earlier: Option<Backoff>, mtu: u32, now: Instant) -> Backoff {
+        Backoff { since: now, wait: earlier.map_or(FIRST_RETRY, |earlier| LAST_RETRY.min(2 * earlier.wait)), mtu }
+    }
+
+    fn is_over(self, mtu: u32, now: Instant) -> bool {
+        mtu != self.mtu || now >= self.since + self.wait
+    }
 }
 
 struct Attachment {
@@ -44,21 +55,22 @@ pub struct Ports {
     pub program: Program,
     pins: Pins,
     attached: BTreeMap<u32, Attachment>,
-    /// Why attaching failed, until it is tried again.
-    pub failures: BTreeMap<u32, String>,
+    failures: BTreeMap<u32, Failure>,
+    /// Why a port runs in generic mode without having been asked to.
+    fallbacks: BTreeMap<u32, Problem>,
     pub devices: Devices,
 }
 
 impl Ports {
     /// Puts `program` in place of an earlier process's on every pinned link that is in the wanted mode.
     pub fn adopt(program: Program, pins: Pins, generation: &Generation, wanted: XdpMode) -> anyhow::Result<Ports> {
-        let (attached, failures, devices) = Default::default();
-        let mut ports = Ports { program, pins, attached, failures, devices };
+        let (attached, failures, fallbacks, devices) = Default::default();
+        let mut ports = Ports { program, pins, attached, failures, fallbacks, devices };
         // The new program must know every egress before it sees its first packet.
         ports.register_egress(generation);
         for (ifindex, mode) in ports.pins.links()? {
             let offloads = generation.interface_by_index(ifindex).map_or(0, |(_, interface)| interface.offloads);
-            if (wanted == XdpMode::Auto || wanted == shown(mode)) && ports.program.take_over(ifindex, mode).is_ok() {
+            if (wanted == XdpMode::Auto || wanted == shown(mode)) && ports.take_over(ifindex, mode).is_ok() {
                 ports.attached.insert(ifindex, Attachment { mode, offloads });
             } else {
                 ports.pins.detach(ifindex, mode)?;
@@ -66,6 +78,15 @@ impl Ports {
             }
         }
         Ok(ports)
+    }
+
+    fn take_over(&mut self, ifindex: u32, mode: Mode) -> peregrine_ebpf::Result<()> {
+        let name = nix::net::if_::if_indextoname(ifindex).unwrap_or_default();
+        let driver = device::driver(&name.to_string_lossy()).unwrap_or_default();
+        match (mode, Quirks::of(&driver).reset) {
+            (Mode::Native, Reset::OnReplace) => self.program.attach_behind_relay(ifindex),
+            _ => self.program.take_over(ifindex, mode),
+        }
     }
 
     /// Lets the program send out of every port. The kernel forgets one that leaves the namespace, however briefly.
@@ -76,7 +97,7 @@ impl Ports {
         }
     }
 
-    /// Takes the result of a [`probe`]. Gives whether any known port's device has changed.
+    /// Takes the result of a probe. Gives whether any known port's device has changed.
     pub fn update_devices(&mut self, mut devices: Devices) -> bool {
         devices.retain(|ifindex, device| self.devices.get(ifindex).is_some_and(|known| known != device));
         let changed = !devices.is_empty();
@@ -84,20 +105,41 @@ impl Ports {
         changed
     }
 
+    /// Why the port with this index has no program, if that was tried.
+    pub fn failure(&self, ifindex: u32) -> Option<&str> {
+        self.failures.get(&ifindex).map(|failure| failure.why.as_str())
+    }
+
+    /// Lets the next [`Ports::attach`] try every port, however lately it failed.
+    pub fn forget_failures(&mut self) {
+        self.failures.clear();
+    }
+
     pub fn mode(&self, ifindex: u32) -> Option<XdpMode> {
         self.attached.get(&ifindex).map(|attachment| shown(attachment.mode))
     }
 
-    /// Attaches to the selected ports that lack the program. Gives whether any needs [`probe`].
-    pub fn attach(&mut self, selection: &Selection, wanted: XdpMode) -> bool {
+    /// Attaches to the selected ports that lack the program. Gives whether any needs a probe.
+    pub fn attach(&mut self, host: &Host, selection: &Selection, wanted: XdpMode) -> bool {
         self.failures.retain(|ifindex, _| selection.interfaces.contains_key(ifindex));
         let mut unknown = false;
         for port in selection.interfaces.values().filter(|interface| interface.is_port()) {
-            self.keep_tags_visible(port);
-            if !self.attached.contains_key(&port.index) && !self.failures.contains_key(&port.index) {
-                match self.attach_one(port, wanted) {
-                    Ok(attachment) => drop(self.attached.insert(port.index, attachment)),
-                    Err(error) => drop(self.failures.insert(port.index, format!("{error:#}"))),
+            self.keep_tags_visible(port, selection.with_vlans.contains(&port.index));
+            let backoff = self.failures.get(&port.index).and_then(|failure| failure.backoff);
+            if !self.attached.contains_key(&port.index) && backoff.is_none_or(|it| it.is_over(port.mtu, Instant::now()))
+            {
+                let failure = |error: anyhow::Error, backoff| Failure { why: format!("{error:#}"), backoff };
+                let checked =
+                    preflight::check_port(host, selection, port, wanted).map_err(|error| failure(error, None));
+                let backoff = Some(Backoff::after(backoff, port.mtu, Instant::now()));
+                match checked.and_then(|it| self.attach_one(port, &it, wanted).map_err(|error| failure(error, backoff)))
+                {
+                    Ok(attachment) => {
+                        self.failures.remove(&port.index);
+                        self.devices.remove(&port.index);
+                        self.attached.insert(port.index, attachment);
+                    }
+                    Err(failure) => drop(self.failures.insert(port.index, failure)),
                 }
             }
             unknown |= self.attached.contains_key(&port.index) && !self.devices.contains_key(&port.index);
@@ -105,60 +147,79 @@ impl Ports {
         unknown
     }
 
-    /// Turns VLAN stripping off again if something has turned it on, or gives the port up.
-    fn keep_tags_visible(&mut self, port: &NetInterface) {
-        let Some(device) = self.devices.get_mut(&port.index).filter(|device| device.strips_vlans) else { return };
-        let Some(attachment) = self.attached.get_mut(&port.index) else { return };
-        device.strips_vlans = false;
-        match device::stop_vlan_stripping(&port.name) {
-            Ok(offloads) => {
-                warn!("{}: VLAN stripping was on, and has been turned off again", port.name);
-                attachment.offloads |= offloads;
+    /// Turns VLAN stripping off again if something has turned it on. A port whose tags stay hidden is given up.
+    fn keep_tags_visible(&mut self, port: &NetInterface, has_vlans: bool) {
+        let (Some(device), Some(attachment)) = (self.devices.get_mut(&port.index), self.attached.get_mut(&port.index))
+        else {
+            return;
+        };
+        let mut visible = !(device.always_strips_vlans && has_vlans);
+        if std::mem::take(&mut device.strips_vlans) {
+            match device::stop_vlan_stripping(&port.name) {
+                Ok(offloads) => {
+                    warn!("{}: VLAN stripping was on, and has been turned off again", port.name);
+                    attachment.offloads |= offloads;
+                }
+                Err(_) => visible = false,
             }
-            Err(error) => {
-                let _ = self.pins.detach(port.index, attachment.mode);
-                self.attached.remove(&port.index);
-                self.failures.insert(port.index, format!("cannot turn off VLAN stripping: {error:#}"));
-            }
+        }
+        // The attempt to attach again, which comes next, finds the cause and reports it.
+        if !visible {
+            let _ = self.pins.detach(port.index, attachment.mode);
+            restore_offloads(port.index, attachment.offloads);
+            self.attached.remove(&port.index);
         }
     }
 
-    fn attach_one(&mut self, port: &NetInterface, wanted: XdpMode) -> anyhow::Result<Attachment> {
-        let mut mode = if wanted == XdpMode::Generic { Mode::Generic } else { Mode::Native };
-        if let Err(error) = self.program.attach(port.index, mode) {
-            let error = anyhow::Error::from(error);
-            if wanted != XdpMode::Auto {
-                return Err(error);
-            }
-            mode = Mode::Generic;
-            self.program.attach(port.index, mode)?;
-            warn!("{}: falling back to generic XDP mode, which is slow: {error:#}", port.name);
-        }
-        if mode == Mode::Generic {
-            warn!(
-                "{}: in generic mode, TCP from a virtual peer crawls unless the peer has `ethtool -K PEER tso off`",
-                port.name
-            );
-        }
-        let offloads = device::stop_vlan_stripping(&port.name).context("cannot turn off VLAN stripping");
-        let offloads = offloads.inspect_err(|_| drop(self.pins.detach(port.index, mode)))?;
+    fn attach_one(&mut self, port: &NetInterface, profile: &Profile, wanted: XdpMode) -> anyhow::Result<Attachment> {
+        // This comes first, so that the program never sees a frame whose tag is hidden.
+        let offloads = device::stop_vlan_stripping(&port.name).context("cannot turn off VLAN stripping")?;
+        let mode =
+            self.attach_program(port, profile, wanted).inspect_err(|_| restore_offloads(port.index, offloads))?;
         let stripping = if offloads == 0 { "" } else { ", with VLAN stripping turned off" };
         info!("{}: attached in {} mode{stripping}", port.name, shown(mode));
+        profile.hidden_tags().into_iter().for_each(|warning| warn!("{warning}"));
         Ok(Attachment { mode, offloads })
     }
 
-    /// The selected interfaces whose port has the program, complete.
+    fn attach_program(&mut self, port: &NetInterface, profile: &Profile, wanted: XdpMode) -> anyhow::Result<Mode> {
+        let mut fallback = profile.fallback().filter(|_| wanted == XdpMode::Auto);
+        if wanted != XdpMode::Generic && profile.is_native_worth_trying() {
+            let native = match profile.quirks().reset {
+                Reset::OnReplace => self.program.attach_behind_relay(port.index),
+                _ => self.program.attach(port.index, Mode::Native),
+            };
+            match native.map_err(anyhow::Error::from) {
+                Ok(()) => return Ok(Mode::Native),
+                Err(error) if wanted == XdpMode::Native => return Err(error),
+                Err(error) => {
+                    let why = format!("it has fallen back to generic mode, which is slow: {error:#}");
+                    fallback.get_or_insert(Problem::warning(GENERIC_MODE, &port.name, why));
+                }
+            }
+        }
+        self.program.attach(port.index, Mode::Generic)?;
+        self.fallbacks.extend(fallback.map(|problem| (port.index, problem)));
+        Ok(Mode::Generic)
+    }
+
+    /// Reports the ports that have fallen back to generic mode.
+    pub fn report_fallbacks(&mut self) {
+        self.fallbacks.retain(|ifindex, _| self.attached.get(ifindex).is_some_and(|it| it.mode == Mode::Generic));
+        problems::replace(GENERIC_MODE, self.fallbacks.values().cloned());
+    }
+
+    /// The selected interfaces whose port has the program, with what their devices can do.
     pub fn interfaces(&self, selection: &Selection) -> Vec<NetInterface> {
         let complete = |interface: &NetInterface| {
             let attachment = self.attached.get(&interface.port_index())?;
-            let features = self.devices.get(&interface.port_index()).map(|device| device.features).unwrap_or_default();
-            Some(NetInterface {
+            let mut interface = NetInterface {
                 generic: attachment.mode == Mode::Generic,
-                takes_redirects: features.takes_redirects,
-                takes_jumbo_redirects: features.takes_jumbo_redirects,
                 offloads: attachment.offloads,
                 ..interface.clone()
-            })
+            };
+            self.devices.get(&interface.port_index()).into_iter().for_each(|device| device.describe(&mut interface));
+            Some(interface)
         };
         selection.interfaces.values().filter_map(complete).collect()
     }
@@ -181,4 +242,23 @@ impl Ports {
 
 fn shown(mode: Mode) -> XdpMode {
     if mode == Mode::Native { XdpMode::Native } else { XdpMode::Generic }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_driver_that_keeps_refusing_is_asked_ever_less_often_until_the_mtu_changes() {
+        let start = Instant::now();
+        let (mut backoff, mut tries) = (Backoff::after(None, 9000, start), Vec::new());
+        for (second, now) in (0..1200).map(|second| (second, start + Duration::from_secs(second))) {
+            if backoff.is_over(9000, now) {
+                tries.push(second);
+                backoff = Backoff::after(Some(backoff), 9000, now);
+            }
+            assert!(backoff.is_over(1500, now));
+        }
+        assert_eq!(tries, [1, 3, 7, 15, 31, 63, 127, 255, 511, 811, 1111]);
+    }
 }

@@ -15,7 +15,9 @@ use tracing::error;
 use super::engine::Engine;
 use super::feed::Feed;
 use super::handle::Query;
+use super::loss::LossWatch;
 use super::plan::plan;
+use super::preflight;
 use super::resolver::Resolver;
 use super::startup;
 use super::statistics::{Statistics, Totals};
@@ -43,6 +45,7 @@ pub struct Router {
     pub engine: Engine,
     pub resolver: Resolver,
     pub statistics: Statistics,
+    losses: LossWatch,
     tracer: Tracer,
 }
 
@@ -50,6 +53,9 @@ impl Router {
     /// Returns once packets are being forwarded.
     pub async fn start(path: &Path, file: Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
         let subscriptions = Subscriptions::open().await?;
+        if !startup::is_pinned(&file.router.run_dir) {
+            preflight::check_start(&subscriptions.host(), &config)?;
+        }
         let (fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
         let mut program = Program::load(&pins, fib.memory())?;
         let tracer = Tracer::new(program.take_traces()?)?;
@@ -62,10 +68,11 @@ impl Router {
             metrics_address: file.metrics.dataplane,
             adopted,
             feed: Feed::new(file.router.channel_socket()),
-            topology: Topology::adopt(subscriptions, program, pins, &fib, &config)?,
+            topology: Topology::adopt(subscriptions, program, pins.clone(), &fib, &config)?,
             engine: Engine::new(fib.memory().clone(), links, config.engine),
             resolver,
             statistics: Statistics::new(&fib.generation()),
+            losses: LossWatch::default(),
             tracer,
             fib,
         };
@@ -83,6 +90,7 @@ impl Router {
                 bail!("{failure}");
             }
         }
+        router.losses.watch_tracepoints(pins);
         Ok(router)
     }
 
@@ -107,6 +115,7 @@ impl Router {
                     let generation = self.fib.generation();
                     records.into_iter().for_each(|record| self.tracer.show(&generation, record));
                 }
+                arrivals = self.losses.sampled() => self.losses.review(&arrivals, &self.totals(), &self.fib.generation()),
                 Some(query) = queries.recv() => query(self),
                 _ = ticker.tick() => {
                     self.tick(ticks);
@@ -138,7 +147,7 @@ impl Router {
     }
 
     pub fn totals(&self) -> Totals {
-        Totals::read(&self.topology.ports().program, &self.engine, &self.resolver)
+        Totals::read(&self.topology.ports().program, &self.engine, &self.resolver, &self.losses)
     }
 
     pub fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TracedPacket>, String> {
@@ -161,9 +170,9 @@ impl Router {
         if ticks.is_multiple_of(PORT_TICKS) {
             self.engine.advance();
             if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
-                self.topology.retry_failed_ports();
                 self.reconcile();
             }
+            self.losses.start_sample(&self.fib.generation());
             self.topology.tick(&self.config, &self.fib.generation());
         }
     }

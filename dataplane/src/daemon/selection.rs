@@ -1,6 +1,6 @@
 //! Which of the host's links the configuration makes ports and sub-interfaces.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use peregrine_common::configuration::{Dataplane, MAX_PORTS};
 use peregrine_common::host::{Host, Link};
@@ -18,6 +18,8 @@ pub struct Selection {
     pub interfaces: BTreeMap<u32, NetInterface>,
     /// Why a link that is configured and exists cannot be used, by name.
     pub refused: BTreeMap<String, String>,
+    /// The indexes of the links that have a VLAN on them, whether or not it is chosen.
+    pub with_vlans: BTreeSet<u32>,
 }
 
 /// The links of `host` that `config` makes ports and sub-interfaces, and those that it names in vain.
@@ -39,12 +41,15 @@ pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
         addresses: link.addresses.clone(),
         routed,
         reverse_path: config.interface.get(&link.name).map(|settings| settings.reverse_path).unwrap_or_default(),
-        partial_checksums: link.kind.as_deref() == Some("veth"),
+        // Only a virtual device has a kind. What comes from one has been through no NIC that could finish it.
+        partial_checksums: link.kind.is_some(),
+        merged_packets: link.kind.as_deref() == Some("tun"),
         ..Default::default()
     };
 
     let mut selection = Selection::default();
     for link in host.links.values() {
+        selection.with_vlans.extend(tag_of(link).and_then(|(parent, _)| parent).map(|parent| parent.index));
         let chosen = match tag_of(link) {
             None if listed(link) => check(host, link).map(|()| vec![describe(link, true)]),
             Some((None, _)) if listed(link) => Err("its parent is not in this namespace".into()),
@@ -57,6 +62,7 @@ pub fn select_ports(host: &Host, config: &Dataplane) -> Selection {
                     up,
                     mtu,
                     partial_checksums: port.partial_checksums,
+                    merged_packets: port.merged_packets,
                     ..describe(link, true)
                 };
                 let usable =

@@ -1,12 +1,14 @@
 //! What is checked, found and left behind on the host.
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use nix::net::if_::if_indextoname;
-use peregrine_common::Capability;
+use peregrine_common::{Capability, run_dir};
 use peregrine_ebpf::Pins;
 use peregrine_ebpf::layout::FORMAT;
 use tracing::{info, warn};
@@ -17,7 +19,12 @@ use crate::fib::{Capacity, Fib};
 const PINS: &str = "bpf";
 
 pub fn open_pins(run_dir: &Path) -> anyhow::Result<Pins> {
-    Ok(Pins::open(&run_dir.join(PINS))?)
+    let path = run_dir.join(PINS);
+    if run_dir::is_squatted(&path) {
+        run_dir::replace(&path, |fresh| DirBuilder::new().mode(0o700).create(fresh))
+            .with_context(|| format!("cannot replace {}", path.display()))?;
+    }
+    Ok(Pins::open(&path)?)
 }
 
 /// Whether some dataplane has left its state in `run_dir`.

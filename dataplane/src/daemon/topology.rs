@@ -12,7 +12,8 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::{error, info, warn};
 
-use super::ports::{self, Devices, Ports};
+use super::ports::Ports;
+use super::probe::{Devices, probe};
 use super::selection::{Selection, select_ports};
 use super::watched::Watched;
 use crate::device::{self, Netlink};
@@ -31,6 +32,11 @@ impl Subscriptions {
     pub async fn open() -> anyhow::Result<Subscriptions> {
         let features = Watched::new(device::feature_changes()?)?;
         Ok(Subscriptions { host: host::watch().await.context("cannot read the host's links")?, features })
+    }
+
+    /// The newest view of the host.
+    pub fn host(&self) -> Arc<Host> {
+        self.host.borrow().clone()
     }
 }
 
@@ -90,9 +96,9 @@ impl Topology {
         self.faults.iter().find(|(_, fault)| *fault != MISSING)
     }
 
-    /// Lets the next [`Topology::apply`] try again to attach where that failed.
+    /// Lets the next [`Topology::apply`] try at once to attach where that has failed.
     pub fn retry_failed_ports(&mut self) {
-        self.ports.failures.clear();
+        self.ports.forget_failures();
     }
 
     /// Takes the newest view of the host without waiting. Gives whether it had changed.
@@ -129,10 +135,10 @@ impl Topology {
     /// lost its carrier, nothing that could block comes before the FIB is changed.
     pub fn apply(&mut self, config: &Dataplane, fib: &mut Fib) -> Applied {
         let selection = select_ports(&self.host, config);
-        if self.ports.attach(&selection, config.xdp_mode) {
+        if self.ports.attach(&self.host, &selection, config.xdp_mode) {
             // A probe that is under way started too early to know of the new port.
             self.probing = None;
-            match ports::probe(&port_names(&selection)) {
+            match probe(&port_names(&selection)) {
                 Ok(devices) => self.ports.devices.extend(devices),
                 Err(error) => error!("cannot examine the ports: {error:#}"),
             }
@@ -151,6 +157,7 @@ impl Topology {
             }
         }
         let detached = self.ports.detach_others(&selection);
+        self.ports.report_fallbacks();
         self.note_faults(config, &selection, &after);
         let released_a_device = detached.iter().any(|ifindex| self.host.links.contains_key(ifindex));
         Applied { before, new_ports, released_a_device }
@@ -175,7 +182,7 @@ impl Topology {
             };
             faults.insert(
                 interface.name.clone(),
-                self.ports.failures.get(&interface.port_index()).cloned().unwrap_or_else(no_room),
+                self.ports.failure(interface.port_index()).map_or_else(no_room, str::to_owned),
             );
         }
         for (name, fault) in faults.iter().filter(|&(name, fault)| self.faults.get(name) != Some(fault)) {
@@ -191,7 +198,7 @@ impl Topology {
     /// Asks again, off this thread, what the ports can do.
     fn start_probe(&mut self, config: &Dataplane) {
         let ports = port_names(&select_ports(&self.host, config));
-        self.probing = Some(tokio::task::spawn_blocking(move || ports::probe(&ports)));
+        self.probing = Some(tokio::task::spawn_blocking(move || probe(&ports)));
     }
 }
 

@@ -68,30 +68,68 @@ pub fn queues(device: &str) -> io::Result<Queues> {
     }
 }
 
-/// How many blocks of 32 features there are, and the number of each of [`STRIPPING`].
-fn stripping_features(device: &str) -> io::Result<(usize, [Option<usize>; 2])> {
+/// A device's queues, in pairs of one to receive and one to send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Channels {
+    pub in_use: u32,
+    pub most: u32,
+    /// Whether `ethtool -L` sets them with `combined`, and not with `rx` and `tx`.
+    pub combined: bool,
+}
+
+pub fn channels(device: &str) -> io::Result<Channels> {
+    let Queues { rx, tx } = queues(device)?;
+    let [most_rx, most_tx, _, most_combined] = match ethtool(device, &[GET_CHANNELS], 9) {
+        Ok(channels) => std::array::from_fn(|word| channels[1 + word]),
+        Err(_) => [1, 1, 0, 0],
+    };
+    Ok(Channels { in_use: rx.min(tx), most: most_combined.max(most_rx.min(most_tx)), combined: most_combined > 0 })
+}
+
+/// The state of one of the features that `ethtool -k` lists.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Feature {
+    pub on: bool,
+    pub changeable: bool,
+}
+
+/// How many blocks of 32 features there are, and the number of each feature that is `wanted`.
+fn feature_numbers<const N: usize>(device: &str, wanted: [&str; N]) -> io::Result<(usize, [Option<usize>; N])> {
     let count = ethtool(device, &[GET_SET_SIZES, 0, 1 << FEATURE_NAMES, 0], 5)?[4];
     let names = ethtool(device, &[GET_STRINGS, FEATURE_NAMES, count], 3 + count as usize * NAME_WORDS)?;
-    let numbers = STRIPPING.map(|(wanted, _)| names[3..].chunks(NAME_WORDS).position(|name| text(name) == wanted));
+    let numbers = wanted.map(|wanted| names[3..].chunks(NAME_WORDS).position(|name| text(name) == wanted));
     Ok((count.div_ceil(32) as usize, numbers))
+}
+
+/// The features with these names of the kernel's. One that it does not know is off.
+pub fn features<const N: usize>(device: &str, names: [&str; N]) -> io::Result<[Feature; N]> {
+    let (blocks, numbers) = feature_numbers(device, names)?;
+    let state = ethtool(device, &[GET_FEATURES, blocks as u32], 2 + 4 * blocks)?;
+    let feature = |number: usize| {
+        // Each block is four words: changeable, requested, active, never changed.
+        let has = |word: usize| state[2 + number / 32 * 4 + word] >> (number % 32) & 1 != 0;
+        Feature { on: has(2), changeable: has(0) }
+    };
+    Ok(numbers.map(|number| number.map(feature).unwrap_or_default()))
+}
+
+/// Whether the kernel merges the TCP segments that a device receives.
+pub fn has_gro(device: &str) -> io::Result<bool> {
+    Ok(features(device, ["rx-gro"])?[0].on)
 }
 
 /// The VLAN stripping offloads that are on.
 pub fn vlan_stripping(device: &str) -> io::Result<Vec<Offload>> {
-    let (blocks, numbers) = stripping_features(device)?;
-    let state = ethtool(device, &[GET_FEATURES, blocks as u32], 2 + 4 * blocks)?;
-    let active = |(number, (_, name)): (Option<usize>, (&str, &'static str))| {
-        let number = number?;
-        // Each block is four words: changeable, requested, active, never changed.
-        let has = |word: usize| state[2 + number / 32 * 4 + word] >> (number % 32) & 1 != 0;
-        has(2).then(|| Offload { name, fixed: !has(0) })
-    };
-    Ok(numbers.into_iter().zip(STRIPPING).filter_map(active).collect())
+    let states = features(device, STRIPPING.map(|(name, _)| name))?.into_iter().zip(STRIPPING);
+    Ok(states
+        .filter(|(state, _)| state.on)
+        .map(|(state, (_, name))| Offload { name, fixed: !state.changeable })
+        .collect())
 }
 
 /// `which` has a bit for each of [`STRIPPING`].
 fn set_vlan_stripping(device: &str, which: u64, on: bool) -> io::Result<()> {
-    let (blocks, numbers) = stripping_features(device)?;
+    let (blocks, numbers) = feature_numbers(device, STRIPPING.map(|(name, _)| name))?;
     let mut request = vec![0; 2 + 2 * blocks];
     request[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);
     for number in (0..).zip(numbers).filter_map(|(bit, number)| number.filter(|_| which >> bit & 1 != 0)) {
@@ -101,15 +139,16 @@ fn set_vlan_stripping(device: &str, which: u64, on: bool) -> io::Result<()> {
     ethtool(device, &request, request.len()).map(drop)
 }
 
-/// Turns VLAN stripping off, since a frame whose tag is hidden would be routed as untagged.
+/// Turns VLAN stripping off unless it is fixed, since a frame whose tag is hidden would be routed as untagged.
 /// Gives what [`restore_vlan_stripping`] takes.
 pub fn stop_vlan_stripping(device: &str) -> anyhow::Result<u64> {
     let bit =
         |offload: &Offload| STRIPPING.iter().position(|&(_, name)| name == offload.name).map_or(0, |bit| 1 << bit);
-    let which = vlan_stripping(device)?.iter().map(bit).sum();
+    let which = vlan_stripping(device)?.iter().filter(|offload| !offload.fixed).map(bit).sum();
     if which != 0 {
         set_vlan_stripping(device, which, false)?;
-        let left: Vec<_> = vlan_stripping(device)?.iter().map(|offload| offload.name).collect();
+        let left: Vec<_> =
+            vlan_stripping(device)?.iter().filter(|offload| !offload.fixed).map(|offload| offload.name).collect();
         if !left.is_empty() {
             restore_vlan_stripping(device, which)?;
         }

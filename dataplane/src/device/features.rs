@@ -41,22 +41,44 @@ fn open() -> io::Result<(Netlink, u16, u32)> {
     Ok((netlink, u16::from_ne_bytes(number), u32::from_ne_bytes(group)))
 }
 
-/// By interface index.
+/// The bits of the kernel's `enum netdev_xdp_act`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FeatureBits(pub u64);
+
+impl FeatureBits {
+    pub const BASIC: u64 = 1;
+    pub const REDIRECT: u64 = 2;
+    pub const NDO_XMIT: u64 = 4;
+    pub const XSK_ZEROCOPY: u64 = 8;
+    pub const RX_SG: u64 = 32;
+    pub const NDO_XMIT_SG: u64 = 64;
+
+    pub fn has(self, wanted: u64) -> bool {
+        self.0 & wanted == wanted
+    }
+
+    pub fn features(self) -> XdpFeatures {
+        XdpFeatures {
+            native: self.has(Self::BASIC | Self::REDIRECT),
+            takes_redirects: self.has(Self::NDO_XMIT),
+            takes_jumbo_redirects: self.has(Self::NDO_XMIT | Self::NDO_XMIT_SG),
+            multi_buffer: self.has(Self::RX_SG),
+            zero_copy: self.has(Self::XSK_ZEROCOPY),
+        }
+    }
+}
+
+/// Every device's features, by interface index.
 pub fn xdp_features() -> io::Result<HashMap<u32, XdpFeatures>> {
+    Ok(feature_bits()?.into_iter().map(|(ifindex, bits)| (ifindex, bits.features())).collect())
+}
+
+pub fn feature_bits() -> io::Result<HashMap<u32, FeatureBits>> {
     let (netlink, family, _) = open()?;
     let parse = |answer: &Vec<u8>| {
         let device = answer.get(4..)?;
-        let bits = u64::from_ne_bytes(fixed(device, DEV_XDP_FEATURES)?);
-        let has = |wanted: u64| bits & wanted == wanted;
-        // The kernel's `enum netdev_xdp_act`.
-        let features = XdpFeatures {
-            native: has(1 | 2),
-            takes_redirects: has(4),
-            takes_jumbo_redirects: has(4 | 64),
-            multi_buffer: has(32),
-            zero_copy: has(8),
-        };
-        Some((u32::from_ne_bytes(fixed(device, DEV_IFINDEX)?), features))
+        let bits = FeatureBits(u64::from_ne_bytes(fixed(device, DEV_XDP_FEATURES)?));
+        Some((u32::from_ne_bytes(fixed(device, DEV_IFINDEX)?), bits))
     };
     Ok(netlink.request(family, true, &[DEV_GET, 1, 0, 0])?.iter().filter_map(parse).collect())
 }

@@ -2,14 +2,19 @@
 
 mod ethtool;
 mod features;
+mod link;
 mod netfilter;
 mod netlink;
+mod profile;
 mod quirks;
 
-pub use ethtool::{Offload, Queues, driver, queues, vlan_stripping};
+pub use ethtool::{Offload, Queues, driver, has_gro, queues, vlan_stripping};
 pub(crate) use ethtool::{restore_vlan_stripping, stop_vlan_stripping};
 pub(crate) use features::feature_changes;
 pub use features::{XdpFeatures, xdp_features};
+pub(crate) use link::{frames_arrived, has_program};
 pub use netfilter::has_forward_rules;
 pub(crate) use netlink::Netlink;
-pub use quirks::{Quirks, Reset};
+pub use profile::Profile;
+pub(crate) use profile::{GENERIC_MODE, redirect_cpus};
+pub use quirks::{Merging, Quirks, Reset};

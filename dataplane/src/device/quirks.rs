@@ -11,8 +11,20 @@ pub enum Reset {
     Never,
     /// When the first XDP program is attached, and when the last is detached.
     OnAttach,
-    /// Also when one program replaces another, so a restart of the dataplane loses packets.
+    /// Also when one program replaces another, which a relay program keeps from it.
     OnReplace,
+}
+
+/// What a driver does about its device's merging of received packets (LRO or hardware GRO), which XDP cannot take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Merging {
+    #[default]
+    Unknown,
+    /// It refuses native XDP until the operator turns merging off.
+    RefusesXdp,
+    /// It turns merging off by itself.
+    Stops,
 }
 
 /// One driver's quirks. The default is a driver with none.
@@ -24,14 +36,10 @@ pub struct Quirks {
     pub max_native_mtu: Option<u32>,
     /// It runs XDP natively only while at most half of its queues are in use.
     pub needs_spare_queues: bool,
-    /// It turns its own merging of packets (LRO or hardware GRO) off for XDP. Most drivers refuse XDP instead.
-    pub stops_merging: bool,
+    pub merging: Merging,
     /// Where it cannot give XDP frames of several buffers but can receive large ones, it accepts a program and
     /// never runs it.
     pub skips_xdp_for_large_buffers: bool,
-    /// Above this MTU its default receive mode leaves every frame's first buffer empty, until this private flag of
-    /// `ethtool` is turned off.
-    pub empty_first_buffer: Option<(u32, &'static str)>,
     /// It sends a redirect by the queue that has the CPU's number, and discards it if there is no such queue.
     pub redirect_queue_is_cpu: bool,
     /// It claims to take redirects of several buffers, and sends only the first buffer.
@@ -48,14 +56,18 @@ impl Quirks {
         match driver {
             // bnxt_xdp_set, bnxt_xdp_xmit
             "bnxt_en" => {
-                Quirks { reset: Reset::OnReplace, stops_merging: true, truncates_jumbo_redirects: true, ..none }
+                Quirks { reset: Reset::OnReplace, merging: Merging::Stops, truncates_jumbo_redirects: true, ..none }
             }
+            // e1000_set_features, as VLAN stripping is turned off
+            "e1000e" => resets,
             // ena_xdp_allowed
             "ena" => Quirks { max_native_mtu: Some(3498), needs_spare_queues: true, ..resets },
             // gve_verify_xdp_configuration
-            "gve" => Quirks { max_native_mtu: Some(2032), needs_spare_queues: true, ..resets },
+            "gve" => {
+                Quirks { max_native_mtu: Some(2032), merging: Merging::RefusesXdp, needs_spare_queues: true, ..resets }
+            }
             // netvsc_xdp_set
-            "hv_netvsc" => Quirks { max_native_mtu: Some(3506), ..none },
+            "hv_netvsc" => Quirks { max_native_mtu: Some(3506), merging: Merging::RefusesXdp, ..none },
             // i40e_xdp_setup, i40e_xdp_xmit
             "i40e" => Quirks { redirect_queue_is_cpu: true, ..resets },
             // ice_xdp_setup_prog
@@ -65,14 +77,12 @@ impl Quirks {
             // igc_xdp_set_prog
             "igc" => Quirks { max_native_mtu: Some(1500), ..resets },
             // ixgbe_xdp_setup, ixgbevf_xdp_setup
-            "ixgbe" | "ixgbevf" => Quirks { max_native_mtu: Some(3050), ..resets },
-            // mlx5e_skb_from_cqe_mpwrq_nonlinear, mlx5e_xdp_xmit
-            "mlx5_core" => {
-                Quirks { empty_first_buffer: Some((3498, "rx_striding_rq")), redirect_queue_is_cpu: true, ..resets }
-            }
+            "ixgbe" | "ixgbevf" => Quirks { max_native_mtu: Some(3050), merging: Merging::RefusesXdp, ..resets },
+            // mlx5e_xdp_allowed, mlx5e_xdp_xmit
+            "mlx5_core" => Quirks { merging: Merging::RefusesXdp, redirect_queue_is_cpu: true, ..resets },
             // receive_buf, virtnet_xdp_set
             "virtio_net" => {
-                Quirks { stops_merging: true, skips_xdp_for_large_buffers: true, passes_on_offloads: true, ..none }
+                Quirks { merging: Merging::Stops, skips_xdp_for_large_buffers: true, passes_on_offloads: true, ..none }
             }
             _ => none,
         }

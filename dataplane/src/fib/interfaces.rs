@@ -138,6 +138,7 @@ fn write(memory: &Memory, id: InterfaceId, port: PortId, interface: &NetInterfac
     };
     extension.kind.store(kind, Relaxed);
     extension.lower.store(port.get().into(), Relaxed);
+    extension.redirect_cpus.store(interface.redirect_cpus.unwrap_or(u32::MAX), Relaxed);
     let record = &state.interfaces[id.index()];
     record.identity.store(interface.identity().bits(), Relaxed);
     record.mtu.store(interface.mtu, Relaxed);

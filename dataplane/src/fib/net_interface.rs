@@ -34,12 +34,16 @@ pub struct NetInterface {
     pub reverse_path: ReversePath,
     /// Senders may leave TCP and UDP checksums unfinished.
     pub partial_checksums: bool,
+    /// TCP segments may arrive merged into packets larger than the MTU.
+    pub merged_packets: bool,
     /// The XDP program runs in generic mode.
     pub generic: bool,
     /// The XDP program can send frames of one buffer out of it.
     pub takes_redirects: bool,
     /// The XDP program can send frames of several buffers out of it.
     pub takes_jumbo_redirects: bool,
+    /// If only the first so many CPUs can redirect to it, how many.
+    pub redirect_cpus: Option<u32>,
     /// A bit for each offload that was turned off. It is kept here so that it survives a restart.
     pub offloads: u64,
 }
@@ -89,6 +93,8 @@ impl NetInterface {
         let flags = [
             (self.routed, INTERFACE_ROUTED),
             (self.partial_checksums, INTERFACE_VETH),
+            (self.merged_packets, INTERFACE_MERGED_PACKETS),
+            (self.redirect_cpus.is_some(), INTERFACE_FEW_QUEUES),
             (self.generic, INTERFACE_GENERIC),
             (self.takes_redirects, INTERFACE_TAKES_REDIRECTS),
             (self.takes_jumbo_redirects, INTERFACE_TAKES_JUMBO_REDIRECTS),

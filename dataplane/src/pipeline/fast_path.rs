@@ -19,10 +19,14 @@ use crate::fib::{Generation, NetInterface};
 use crate::packet::*;
 
 /// The flags that an ingress may have. All but the first two matter only to the XDP program.
-const INGRESS_FLAGS: u32 =
-    INTERFACE_ROUTED | INTERFACE_VETH | INTERFACE_GENERIC | INTERFACE_TAKES_REDIRECTS | INTERFACE_TAKES_JUMBO_REDIRECTS;
+const INGRESS_FLAGS: u32 = INTERFACE_ROUTED
+    | INTERFACE_VETH
+    | INTERFACE_GENERIC
+    | INTERFACE_TAKES_REDIRECTS
+    | INTERFACE_TAKES_JUMBO_REDIRECTS
+    | INTERFACE_FEW_QUEUES;
 /// The flags that an egress may have. None bears on a packet that a worker sends.
-const EGRESS_FLAGS: u32 = INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT;
+const EGRESS_FLAGS: u32 = INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS;
 
 const CACHED_REWRITES: usize = 1024;
 

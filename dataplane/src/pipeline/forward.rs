@@ -11,7 +11,7 @@ use super::icmp::Reporter;
 use super::ingress::Arrival;
 use super::rewrite::L2Rewrite;
 use super::version::Version;
-use super::{Egress, Frame, Outbox, Outcome, fragment, options, steps};
+use super::{Egress, Frame, Outbox, Outcome, fragment, options, segment, steps};
 use crate::fib::Generation;
 use crate::packet::*;
 
@@ -59,17 +59,20 @@ impl Forwarder<'_> {
         let hop = self.hop(action, addresses(V::FAMILY, &ip).1);
         let l2 = L2Rewrite::new(generation, V::FAMILY, hop.link);
         let mtu = l2.mtu as usize;
-        if length > mtu && !V::may_fragment(&ip) {
+        let merged = arrival.flags & INTERFACE_MERGED_PACKETS != 0
+            && length > generation.record(arrival.interface).mtu.load(Relaxed) as usize
+            && segment::is_splittable(V::FAMILY, packet);
+        if length > mtu && !merged && !V::may_fragment(&ip) {
             return self.refuse(V::FAMILY, packet, arrival.interface, DropReason::TooBig, mtu as u32);
         }
         if V::has_options(&ip) {
             options::record(packet, generation, hop);
         }
         l2.rewrite::<V>(frame, ip_at, length, arrival.flags);
-        if length <= mtu && hop.link.is_resolved() {
+        if length <= mtu && !merged && hop.link.is_resolved() {
             return Outcome::Forward { port: l2.port, adjacency: hop.adjacency };
         }
-        self.punt(V::FAMILY, frame.bytes().split_at(l2.ip_at.into()), arrival.interface, hop, mtu)
+        self.punt(V::FAMILY, frame.bytes().split_at(l2.ip_at.into()), arrival.interface, hop, mtu, merged)
     }
 
     /// From an action with one next hop to the neighbour.
@@ -113,7 +116,7 @@ impl Forwarder<'_> {
         Err(self.refuse(V::FAMILY, packet, arrival.interface, reason, detail))
     }
 
-    /// Puts a rewritten frame in the outbox, because it must be fragmented or its neighbour resolved, or both.
+    /// Puts a rewritten frame in the outbox, because it must be cut up or its neighbour resolved, or both.
     #[cold]
     fn punt(
         &mut self,
@@ -122,11 +125,13 @@ impl Forwarder<'_> {
         arrived_on: InterfaceId,
         hop: Hop,
         mtu: usize,
+        merged: bool,
     ) -> Outcome {
         let egress = self.egress(hop, addresses(family, packet).1);
-        if packet.len() <= mtu {
+        let split = if merged { segment::split } else { fragment::split };
+        if packet.len() <= mtu && !merged {
             self.outbox.push(egress, Some(arrived_on), |frame| frame.extend(ethernet.iter().chain(packet)));
-        } else if let Err(reason) = fragment::split(ethernet, packet, mtu, self.outbox, egress, arrived_on) {
+        } else if let Err(reason) = split(ethernet, packet, mtu, self.outbox, egress, arrived_on) {
             return Outcome::Drop(reason);
         }
         match egress {

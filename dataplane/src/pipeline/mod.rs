@@ -16,6 +16,7 @@ mod offload;
 mod options;
 mod outbox;
 mod rewrite;
+mod segment;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -84,7 +85,7 @@ impl<'a> Frame<'a> {
 pub enum Outcome {
     /// The frame has been rewritten, and leaves by this port.
     Forward { port: PortId, adjacency: AdjacencyId },
-    /// The packet's fragments are in the outbox.
+    /// The packet's fragments, or the TCP segments that it was merged from, are in the outbox.
     Fragmented { adjacency: AdjacencyId },
     /// The frame is in the outbox, to wait for a neighbour on this interface.
     Hold { interface: InterfaceId },

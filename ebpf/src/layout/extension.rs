@@ -25,7 +25,9 @@ structures! {
         kind: AtomicU32,
         /// The number of the interface that this one is stacked on. A port has its own number.
         lower: AtomicU32,
-        spare: [AtomicU32; 14],
+        /// With [`INTERFACE_FEW_QUEUES`](super::INTERFACE_FEW_QUEUES): how many CPUs have a queue to send by.
+        redirect_cpus: AtomicU32,
+        spare: [AtomicU32; 13],
     }
 
     /// The end of the FIB.

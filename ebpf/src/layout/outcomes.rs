@@ -19,6 +19,17 @@ constants! {
     COUNTER_GENERAL_PATH: usize = COUNTER_SLOTS - 1;
     /// How many counters a port has. With more, those of all ports would not fit in one per-CPU value.
     COUNTER_SLOTS: usize = 64;
+
+    /// A port's counts of failures that the kernel reports. This one is of packets that came in on the port, were
+    /// counted as forwarded, and never left.
+    FAILED_FORWARDS: usize = 0;
+    /// Packets that came in on the port and could not be handed to a worker's socket, which has not counted them.
+    FAILED_PUNTS: usize = 1;
+    /// The packets of [`FAILED_FORWARDS`] again, by the port that they were to leave by.
+    FAILED_AT_EGRESS: usize = 2;
+    /// Packets that the port refused to send for the program in generic mode, where their ingress is not known.
+    FAILED_GENERIC_SENDS: usize = 3;
+    FAILURE_KINDS: usize = 4;
 }
 
 /// One port's counters, by the `COUNTER_` constants and [`DropReason::counter`].
@@ -54,6 +65,12 @@ reasons! {
     TxFull = "tx-full",
     /// The packet became the kernel's packet while it waited for a worker.
     RouteChanged = "route-changed",
+    /// The egress device refused a packet that had been counted as forwarded. It is counted at the egress port.
+    TxFailed = "tx-failed",
+    /// The kernel or a driver discarded the packet after the XDP program had redirected it.
+    RedirectFailed = "redirect-failed",
+    /// The port's device received the packet, and the XDP program never saw it.
+    Unseen = "unseen",
 }
 
 const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_GENERAL_PATH);

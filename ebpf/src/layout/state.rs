@@ -86,6 +86,11 @@ constants! {
     INTERFACE_LOOSE: u32 = 32;
     /// A source address's route must leave by the interface (strict uRPF).
     INTERFACE_STRICT: u32 = 64;
+    /// TCP segments may arrive merged into packets larger than the MTU, which a worker must cut up again.
+    INTERFACE_MERGED_PACKETS: u32 = 128;
+    /// Only CPUs below [`InterfaceExtension::redirect_cpus`](super::InterfaceExtension::redirect_cpus) can redirect
+    /// to the interface.
+    INTERFACE_FEW_QUEUES: u32 = 256;
 
     /// The bits of [`State::owner`] that the kernel clears when the owner dies.
     OWNER_MASK: u32 = 0x3fff_ffff;

@@ -1,4 +1,5 @@
 mod behavior;
+mod drivers;
 mod frames;
 mod paths;
 mod program;

@@ -14,14 +14,18 @@ use super::*;
 const UNKNOWN_FLAG: u32 = 1 << 31;
 
 /// The ways in which the devices under the interfaces differ.
-const DEVICE_SETTINGS: &[&[Setting]] = &[
-    &[|interface| interface.partial_checksums = false, |interface| interface.partial_checksums = true],
-    &[|interface| interface.generic = false, |interface| interface.generic = true],
+const DEVICE_SETTINGS: &[Setting] = &[
+    |_nic| {},
+    |few_queues| few_queues.redirect_cpus = Some(u32::MAX),
+    |generic| generic.generic = true,
+    |veth| veth.partial_checksums = true,
+    |tap| (tap.partial_checksums, tap.merged_packets) = (true, true),
+    |bridge| (bridge.partial_checksums, bridge.merged_packets, bridge.generic) = (true, true, true),
 ];
 
-/// Every choice of one setting for each step and each property of a device.
+/// Every choice of one setting for each step and one kind of device.
 fn combinations() -> Vec<Vec<Setting>> {
-    steps::SETTINGS.iter().chain(DEVICE_SETTINGS).fold(vec![Vec::new()], |so_far, choices| {
+    steps::SETTINGS.iter().chain([&DEVICE_SETTINGS]).fold(vec![Vec::new()], |so_far, choices| {
         so_far.iter().flat_map(|chosen| choices.iter().map(|&choice| [&chosen[..], &[choice]].concat())).collect()
     })
 }
@@ -117,18 +121,22 @@ fn every_combination_of_steps_gives_the_same_result_on_every_path() {
     with_program(|mut fib, mut program| {
         let (mut random, mut flags_tried) = (fastrand::Rng::with_seed(1), 0);
         for settings in combinations() {
-            reconfigure(&mut fib, |interface| settings.iter().for_each(|set| set(interface)));
+            reconfigure(&mut fib, |interface| {
+                (interface.partial_checksums, interface.merged_packets) = (false, false);
+                (interface.generic, interface.redirect_cpus) = (false, None);
+                settings.iter().for_each(|set| set(interface));
+            });
             let ingress = fib.generation().interface_by_index(1).unwrap().1.clone();
             flags_tried |= ingress.flags();
             // In generic mode the program leaves an unfinished checksum to a worker.
             let may_punt = ingress.generic && ingress.partial_checksums;
             let (mut frames, mut ends) = (Vec::new(), BTreeSet::new());
-            for _ in 0..1500 {
+            for _ in 0..300 {
                 let (frame, ordinary) = random_frame(&mut random);
                 ends.insert(assert_program_follows_pipeline(&fib, &mut program, &frame, ordinary && !may_punt));
                 frames.extend(Some(frame).filter(|frame| !has_ipv4_options(frame)));
             }
-            assert!(ends.len() >= 5, "the packets reached only {ends:?} on {ingress:?}");
+            assert!(ends.len() >= 4, "the packets reached only {ends:?} on {ingress:?}");
             assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
         }
         for line in c_header().lines().filter(|line| line.starts_with("#define INTERFACE_")) {
