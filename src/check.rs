@@ -18,7 +18,7 @@ pub struct Args {
 
 /// What is said about a file that loads. The host's networks and routes count, where they can be read.
 pub fn warnings(config: &Config) -> Vec<String> {
-    let host = (!config.router.announce.is_empty()).then(peregrine_common::host::snapshot);
+    let host = (!config.router.announce.is_empty()).then(peregrine_common::linux::snapshot);
     config.warnings_on(&host.and_then(Result::ok).unwrap_or_default())
 }
 

@@ -38,12 +38,16 @@ impl Sessions {
     /// Listens, and starts every configured neighbour. It must be called inside the runtime.
     pub fn start(
         config: Arc<Config>,
-        host: watch::Receiver<Arc<Host>>,
+        mut host: watch::Receiver<Arc<Host>>,
         startup: Startup,
         inbox: Inbox,
         registry: &prometheus::Registry,
     ) -> Sessions {
-        Sessions::spawn(Arc::new((&*config).into()), host, startup, inbox, registry)
+        let (publish, converted) = watch::channel(Arc::new((&**host.borrow_and_update()).into()));
+        tokio::spawn(async move {
+            while host.changed().await.is_ok() && publish.send(Arc::new((&**host.borrow()).into())).is_ok() {}
+        });
+        Sessions::spawn(Arc::new((&*config).into()), converted, startup, inbox, registry)
     }
 
     /// Applies `config`. When it returns, the RIB has been told of each session that [`resets`] names.

@@ -89,7 +89,7 @@ impl Finding {
 impl Args {
     pub fn run(self) -> Result<()> {
         let config = Config::load_settings(self.file.path())?;
-        let view = peregrine_common::host::snapshot()?;
+        let view = peregrine_common::linux::snapshot()?;
         let mut findings = Findings::default();
         host::examine(&config, &mut findings);
         sessions::examine(&config, &view, &mut findings);

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use peregrine_common::api::dataplane::{self, Request};
 use peregrine_common::configuration::{Dataplane, XdpMode};
-use peregrine_common::host::{Host, Link};
+use peregrine_common::linux::{Host, Link};
 use peregrine_common::problems::{Problem, Severity};
 use peregrine_common::text;
 use peregrine_dataplane::device::{self, Profile, Reset};

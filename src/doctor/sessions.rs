@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::process::Role;
 
 use super::Findings;
@@ -62,7 +62,7 @@ fn obstacle(config: &Config, neighbor: &Neighbor, host: &Host) -> Option<String>
     if neighbor.kind(&config.router) == PeerKind::External && neighbor.multihop.is_none() {
         return Some("is not on the network of a link that is up, and has no `multihop`".into());
     }
-    let routed = config.kernel.export_table.is_some() || host.routes.keys().any(|prefix| prefix.contains(address));
+    let routed = config.kernel.export_table.is_some() || host.routes_to(address).next().is_some();
     (!routed).then(|| "cannot be reached by the kernel's routes, which sessions use".into())
 }
 

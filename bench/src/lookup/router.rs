@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use peregrine_common::channel::{Delta, Group, GroupId, Source, Target};
 use peregrine_common::configuration::Dataplane;
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 use peregrine_common::{Family, Prefix};
 use peregrine_dataplane::fib::{Capacity, Fib, NetInterface};
 

@@ -1,7 +1,7 @@
 //! What the control plane tells the dataplane.
 
 use crate::Prefix;
-use crate::host::Gateway;
+use crate::linux::Gateway;
 
 /// The most gateways in a group's primary set, and in its backup set.
 pub const MAX_GATEWAYS: usize = 64;

@@ -10,7 +10,7 @@
 //! A group's record is followed by one for each of its gateways.
 
 use super::{Delta, Group, GroupId, MAX_GATEWAYS, MAX_GROUPS, Source, Target};
-use crate::host::Gateway;
+use crate::linux::Gateway;
 use crate::{Family, Prefix};
 
 pub type Record = [u64; 4];

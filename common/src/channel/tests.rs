@@ -9,7 +9,7 @@ use proptest::prelude::*;
 
 use super::ring::CAPACITY;
 use super::*;
-use crate::host::Gateway;
+use crate::linux::Gateway;
 use crate::{Family, Prefix};
 
 fn pair() -> (Writer, Reader) {

@@ -5,3 +5,4 @@
 //! uses this module, and nothing is added to its types.
 
 pub mod config;
+pub mod host;

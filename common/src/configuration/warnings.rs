@@ -2,7 +2,7 @@
 
 use super::{Config, PeerKind, PolicyName, policy};
 use crate::Prefix;
-use crate::host::Host;
+use crate::linux::Host;
 
 impl Config {
     /// What `check` and the log say about a file that loads, a sentence each.
@@ -46,7 +46,8 @@ impl Config {
     /// [`Config::warnings`], and those that depend on the host's own networks and routes.
     pub fn warnings_on(&self, host: &Host) -> Vec<String> {
         let connected = host.links.values().flat_map(|link| &link.addresses).map(|own| own.network);
-        let routed = self.statics.iter().map(|route| route.prefix).chain(host.routes.keys().copied()).chain(connected);
+        let routed =
+            self.statics.iter().map(|route| route.prefix).chain(host.routes.main.keys().copied()).chain(connected);
         let routed: std::collections::HashSet<Prefix> =
             routed.chain(self.aggregates.iter().map(|it| it.prefix)).collect();
         // A default route does not count: it is what sends the traffic back to where it came from.

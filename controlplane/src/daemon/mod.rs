@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use peregrine_common::configuration::Config;
 use peregrine_common::process::{self, Lock, Role, Signal, Signals};
-use peregrine_common::{control, host};
+use peregrine_common::{control, linux};
 use tokio::sync::Mutex;
 use tracing::{error, info, warn};
 
@@ -60,7 +60,7 @@ async fn serve(file: &Path) -> Result<()> {
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
     let control = control::bind(&router.controlplane_socket(), router.control_group.as_deref())?;
     let deltas = control::bind(&router.channel_socket(), None)?;
-    let mut host = host::watch().await.context("cannot follow the host's links and routes")?;
+    let mut host = linux::watch().context("cannot follow the host's links and routes")?;
 
     let (state, startup) = restart_state::load(&config);
     let stopped = state.as_ref().map(|state| state.overrides.stopped.clone()).unwrap_or_default();
@@ -125,7 +125,7 @@ async fn serve(file: &Path) -> Result<()> {
 }
 
 impl Daemon {
-    async fn follow_host(self: Arc<Self>, mut host: tokio::sync::watch::Receiver<Arc<host::Host>>) {
+    async fn follow_host(self: Arc<Self>, mut host: tokio::sync::watch::Receiver<Arc<linux::Host>>) {
         while host.changed().await.is_ok() {
             let snapshot = host.borrow_and_update().clone();
             self.rib.host_changed(snapshot).await;

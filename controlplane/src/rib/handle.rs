@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Announcement, Explanation, RouteChange, Summary};
 use peregrine_common::channel::{ChannelError, Writer};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::{Asn, Prefix, configuration};
 use tokio::sync::{Notify, oneshot};
 

@@ -38,7 +38,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use tokio::sync::OwnedSemaphorePermit;
 
 use self::activity::Activity;

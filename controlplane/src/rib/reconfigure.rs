@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use peregrine_common::api::controlplane::Announcement;
 use peregrine_common::configuration::Neighbor;
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::{Asn, Family, Prefix};
 
 use super::Rib;
@@ -83,7 +83,7 @@ impl Rib {
             self.originate(Local::Connected);
             self.revise_exports();
         }
-        if !Arc::ptr_eq(&old.routes, &host.routes) {
+        if old.links != host.links || !Arc::ptr_eq(&old.routes, &host.routes) {
             self.originate(Local::Kernel);
         }
     }

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Explanation, RouteFilter};
 use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind, Relationship, Validity};
-use peregrine_common::host::{Address, Gateway, Host, KernelRoute, KernelTarget, Link};
+use peregrine_common::linux::{Address, Gateway, Host, Link, Route as KernelRoute, Target as KernelTarget};
 use peregrine_common::{Asn, Family, PerFamily, Prefix};
 
 use super::table::{Local, mark};
@@ -181,8 +181,7 @@ impl Simulation {
     /// Gives the host a kernel route that leaves by a link.
     pub fn add_kernel_route(&mut self, prefix: Prefix, interface: &str) {
         let target = KernelTarget::Forward(vec![Gateway { address: None, interface: self.link(interface), weight: 1 }]);
-        Arc::make_mut(&mut self.host.routes)
-            .insert(prefix, KernelRoute { metric: 0, realm: None, protocol: 3, target });
+        Arc::make_mut(&mut self.host.routes).main.insert(prefix, vec![KernelRoute::new(target, 0)]);
         self.host_changed();
     }
 
@@ -236,7 +235,8 @@ impl Simulation {
     fn link(&mut self, name: &str) -> u32 {
         let known = self.host.link_named(name).map(|link| link.index);
         let index = known.unwrap_or(1 + self.host.links.len() as u32);
-        self.host.links.entry(index).or_insert_with(|| Link { index, name: name.into(), up: true, ..Link::default() });
+        let link: &mut Link = self.host.links.entry(index).or_default();
+        (link.index, link.name, link.up) = (index, name.into(), true);
         index
     }
 
@@ -244,6 +244,7 @@ impl Simulation {
         let address = Address { address: OURS[network.family()], network };
         if let Some(link) = self.host.links.get_mut(&link).filter(|link| !link.addresses.contains(&address)) {
             link.addresses.push(address);
+            Arc::make_mut(&mut self.host.routes).add(network, KernelRoute::connected(link.index));
         }
     }
 

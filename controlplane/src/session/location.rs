@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
-use peregrine_common::host::{Host, KernelTarget, Link};
-use peregrine_common::{Prefix, is_link_local};
+use peregrine_common::is_link_local;
+use peregrine_common::linux::{Gateway, Host, Link};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Location {
@@ -40,16 +40,14 @@ fn shared_link<'a>(host: &'a Host, address: IpAddr, interface: Option<&str>) -> 
     let networks =
         host.links.values().filter(allowed).flat_map(|link| link.addresses.iter().map(move |own| (link, own)));
     let connected = networks.filter(|(_, own)| own.network.contains(address));
-    if let Some((link, _)) = connected.max_by_key(|(link, own)| (link.up, own.network.length())) {
+    if let Some((link, _)) = connected.max_by_key(|(link, own)| (link.up, !host.is_in_vrf(link), own.network.length()))
+    {
         return Some(link);
     }
     // Hosts with a /32 reach their neighbour by a route that names only the link.
-    let target = Prefix::host(address);
-    let route = (1..=target.length()).rev().find_map(|length| host.routes.get(&target.shortened(length)))?;
-    match &route.target {
-        KernelTarget::Forward(gateways) if gateways.len() == 1 && gateways[0].address.is_none() => {
-            host.links.get(&gateways[0].interface).filter(allowed)
-        }
+    let (_, route) = host.routes_to(address).find(|(prefix, _)| prefix.length() > 0)?;
+    match route.gateways() {
+        [Gateway { address: None, interface, .. }] => host.links.get(interface).filter(allowed),
         _ => None,
     }
 }

@@ -25,7 +25,7 @@ use std::time::Instant;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use peregrine_common::api::controlplane::{self as api, NeighborAction};
 use peregrine_common::configuration::Config;
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use self::manager::{Manager, Request};

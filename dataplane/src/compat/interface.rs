@@ -100,6 +100,6 @@ impl Fib {
 
     /// [`Fib::sync_host`] for the released type.
     pub fn follow_host(&mut self, interfaces: &[Interface], host: &Host) -> Result<(), OutOfMemory> {
-        self.sync_host(&interfaces.iter().map(NetInterface::from).collect::<Vec<_>>(), host)
+        self.sync_host(&interfaces.iter().map(NetInterface::from).collect::<Vec<_>>(), &host.into())
     }
 }

@@ -1,5 +1,6 @@
 //! Released items that the product has outgrown, and no longer uses. Each converts its types and calls its successor.
 
+mod host;
 mod interface;
 mod pipeline;
 
@@ -24,7 +25,7 @@ pub struct Selection {
 
 /// [`select_ports`] for the released configuration.
 pub fn select(host: &Host, config: &Dataplane) -> Selection {
-    let selection = select_ports(host, &config.into());
+    let selection = select_ports(&host.into(), &config.into());
     let interfaces = selection.interfaces.iter().map(|(&index, interface)| (index, interface.into())).collect();
     Selection { interfaces, refused: selection.refused }
 }

@@ -54,7 +54,7 @@ impl Api {
             Request::Lookup { address } => {
                 send_all(
                     &reply,
-                    [router.ask(move |router| router.fib.describe(router.topology.host(), address)).await?],
+                    [router.ask(move |router| router.fib.entry_for(router.topology.host(), address)).await?],
                 )
                 .await
             }
@@ -95,8 +95,10 @@ impl Api {
             .listings
             .try_acquire()
             .map_err(|_| format!("{MAX_LISTINGS} listings of the FIB are running already"))?;
-        let (generation, legend) =
-            self.router.ask(|router| (router.fib.generation(), router.fib.legend(router.topology.host()))).await?;
+        let (generation, legend) = self
+            .router
+            .ask(|router| (router.fib.generation(), router.fib.group_legend(router.topology.host())))
+            .await?;
         let parts = within.map_or_else(|| Family::ALL.map(Prefix::default_route).to_vec(), |within| vec![within]);
         let copy = tokio::task::spawn_blocking(move || {
             parts.into_iter().map(|part| generation.routes(part)).collect::<Vec<_>>()

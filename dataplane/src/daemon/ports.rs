@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use peregrine_common::configuration::XdpMode;
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::problems::{self, Problem};
 use peregrine_ebpf::{Mode, Pins, Program};
 use tracing::{info, warn};

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use peregrine_common::configuration::{Dataplane, XdpMode};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 
 use super::selection::{Selection, select_ports};
 use crate::device::{self, Profile};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use peregrine_common::configuration::{Dataplane, Engine};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_ebpf::Events;
 use peregrine_ebpf::layout::{Event, InterfaceId, SNAP_BYTES};
 use tokio::sync::mpsc;

@@ -52,7 +52,7 @@ pub struct Router {
 impl Router {
     /// Returns once packets are being forwarded.
     pub async fn start(path: &Path, file: Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
-        let subscriptions = Subscriptions::open().await?;
+        let subscriptions = Subscriptions::open()?;
         if !startup::is_pinned(&file.router.run_dir) {
             preflight::check_start(&subscriptions.host(), &config)?;
         }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use peregrine_common::configuration::{Dataplane, MAX_PORTS};
-use peregrine_common::host::{Host, Link};
+use peregrine_common::linux::{Host, Link};
 use peregrine_ebpf::layout::MAX_MTU;
 
 use crate::fib::{InterfaceKind, NetInterface};
@@ -108,8 +108,10 @@ mod tests {
 
     fn host() -> Host {
         let link = |index, name: &str, kind: &str, vlan, master, mtu| {
-            let (name, kind) = (name.to_owned(), Some(kind.to_owned()));
-            (index, Link { index, name, kind, vlan, master, mtu, mac: Some([2; 6]), up: true, ..Default::default() })
+            let mut link = Link::default();
+            (link.index, link.name, link.kind) = (index, name.to_owned(), Some(kind.to_owned()));
+            (link.vlan, link.master, link.mtu, link.mac, link.up) = (vlan, master, mtu, Some([2; 6]), true);
+            link
         };
         let links = [
             link(2, "eth1", "veth", None, None, 1500),
@@ -121,7 +123,7 @@ mod tests {
             link(8, "eth1.10.5", "vlan", Some((3, 5)), None, 1500),
             link(9, "bond0.7", "vlan", Some((5, 7)), None, 1500),
         ];
-        Host { links: links.into(), ..Default::default() }
+        Host::with_links(links)
     }
 
     fn selected(names: &[&str]) -> Selection {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use peregrine_common::configuration::Dataplane;
-use peregrine_common::host::{self, Host};
+use peregrine_common::linux::{self, Host};
 use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS, PortId};
 use peregrine_ebpf::{Pins, Program};
 use tokio::sync::watch;
@@ -29,9 +29,9 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub async fn open() -> anyhow::Result<Subscriptions> {
+    pub fn open() -> anyhow::Result<Subscriptions> {
         let features = Watched::new(device::feature_changes()?)?;
-        Ok(Subscriptions { host: host::watch().await.context("cannot read the host's links")?, features })
+        Ok(Subscriptions { host: linux::watch().context("cannot read the host's links")?, features })
     }
 
     /// The newest view of the host.

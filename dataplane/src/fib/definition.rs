@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use peregrine_common::channel::{Group, MAX_GATEWAYS};
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 
 use super::adjacency::Address;
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use peregrine_common::api::dataplane::{self as api, FibEntry, Matched, NextHop, RouteSource};
-use peregrine_common::host::{Gateway, Host};
+use peregrine_common::linux::{Gateway, Host};
 use peregrine_ebpf::layout::Action;
 
 use super::groups::NextHopGroup;
@@ -70,7 +70,7 @@ impl Generation {
 
 impl Fib {
     /// The longest match for an address. The group is the one that packets reach, not the one that the notes name.
-    pub fn describe(&self, host: &Host, address: IpAddr) -> FibEntry {
+    pub(crate) fn entry_for(&self, host: &Host, address: IpAddr) -> FibEntry {
         let generation = self.generation();
         match (generation.longest_match(address), self.groups.get(generation.lookup(address) as u16)) {
             (Some(route), Some(group)) => with_route(self.describe_group(host, group, Some(address)), route),
@@ -79,7 +79,7 @@ impl Fib {
     }
 
     /// For describing the routes of the present generation.
-    pub fn legend(&self, host: &Host) -> Legend {
+    pub(crate) fn group_legend(&self, host: &Host) -> Legend {
         Legend(self.groups.iter().map(|(number, group)| (number, self.describe_group(host, group, None))).collect())
     }
 

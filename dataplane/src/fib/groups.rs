@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 
 use foldhash::{HashMap, HashSet};
 use peregrine_common::channel::{GroupId, MAX_GATEWAYS};
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 use peregrine_ebpf::layout::*;
 
 use super::adjacency::{Adjacencies, Key};

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use peregrine_common::channel::{Group, MAX_GATEWAYS};
-use peregrine_common::host::{Gateway, Host, KernelTarget};
-use peregrine_common::{Family, PerFamily, Prefix};
+use peregrine_common::linux::{Gateway, Host, Route, Target};
+use peregrine_common::{Family, PerFamily, Prefix, is_link_local};
 
 use super::adjacency::Address;
 use super::definition::Definition;
@@ -17,9 +17,9 @@ use super::node::Rank;
 use super::trie::Change;
 use super::{Changes, Fib, OutOfMemory};
 
-/// Loopback and IPv6 link-local addresses are never routed.
+/// Loopback, multicast and IPv6 link-local addresses are never routed.
 fn is_routable(address: IpAddr) -> bool {
-    !address.is_loopback() && !matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+    !address.is_loopback() && !address.is_multicast() && !is_link_local(address)
 }
 
 fn through(gateways: &[Gateway]) -> Definition {
@@ -28,22 +28,19 @@ fn through(gateways: &[Gateway]) -> Definition {
 
 impl Fib {
     /// Brings the local, connected and kernel routes up to date, in one generation.
-    pub fn set_host_routes(&mut self, host: &Host) -> Result<(), OutOfMemory> {
+    pub fn sync_host_routes(&mut self, host: &Host) -> Result<(), OutOfMemory> {
         self.note_other_links(host);
-        let own = || host.links.values().flat_map(|link| link.addresses.iter().map(move |own| (link, own.address)));
+        let own = || host.main_links().flat_map(|link| link.addresses.iter().map(move |own| (link, own.address)));
         self.host_address = PerFamily::from_fn(|family| {
             let usable = own().filter(|&(_, address)| Family::of(address) == family && is_routable(address));
             usable.min_by_key(|(link, _)| !link.loopback).map(|(_, address)| address)
         });
-        let mut filter = vec![0; self.memory().state().local_filter.len()];
-        own().for_each(|(_, address)| {
-            filter[local_filter_slot(Address::from(address).words[0])] |= u8::from(address.is_ipv4())
-        });
-        self.memory().state().local_filter.iter().zip(filter).for_each(|(slot, value)| slot.store(value, Relaxed));
+        let wanted = self.wanted_routes(host);
+        self.set_local_filter(wanted.iter().filter(|(_, (_, it))| *it == Definition::Local).map(|(prefix, _)| *prefix));
 
         let (mut routes, mut refused) = (HashMap::default(), 0);
         let (mut changes, mut for_kernel) = (Changes::default(), Vec::new());
-        for (prefix, (rank, definition)) in self.wanted_routes(host) {
+        for (prefix, (rank, definition)) in wanted {
             let elsewhere = definition.sets()[0].iter().any(|gateway| !self.is_routed(gateway.interface));
             let may_pass = elsewhere || matches!(definition, Definition::Local | Definition::Kernel);
             let Some(group) = self.groups.define(Name::Host(definition.clone()), definition, &mut self.store) else {
@@ -82,7 +79,7 @@ impl Fib {
         Ok(())
     }
 
-    /// Whether [`Fib::set_host_routes`] left out routes that there is room for now.
+    /// Whether [`Fib::sync_host_routes`] left out routes that there is room for now.
     pub(crate) fn could_take_more_host_routes(&self) -> bool {
         self.host_refused > 0 && self.store.admits_more()
     }
@@ -99,35 +96,52 @@ impl Fib {
         self.interfaces.find(ifindex).is_some_and(|(_, interface)| interface.routed)
     }
 
-    fn wanted_routes(&self, host: &Host) -> HashMap<Prefix, (Rank, Definition)> {
-        // Later ones replace earlier ones.
-        let mut routes = HashMap::default();
-        for (&prefix, route) in host.routes.iter() {
-            let route = match &route.target {
-                KernelTarget::Forward(gateways) => {
-                    let by_port = gateways.iter().any(|gateway| self.is_routed(gateway.interface));
-                    (if by_port { Rank::KernelByPort } else { Rank::KernelElsewhere }, through(gateways))
-                }
-                KernelTarget::Blackhole => (Rank::KernelElsewhere, Definition::Blackhole),
-                KernelTarget::Unreachable => (Rank::KernelElsewhere, Definition::Unreachable),
-            };
-            routes.insert(prefix, route);
-        }
-        let mut addresses: Vec<_> =
-            host.links.values().rev().flat_map(|link| link.addresses.iter().map(move |own| (link, own))).collect();
-        addresses.retain(|(_, own)| is_routable(own.address));
-        addresses.sort_by_key(|(link, _)| self.is_routed(link.index));
-        for (link, own) in addresses.iter().filter(|(link, _)| link.up) {
-            let on_link = Gateway { address: None, interface: link.index, weight: 1 };
-            routes.insert(own.network, (Rank::Connected, through(&[on_link])));
-            if own.address.is_ipv4() && own.network.length() < 31 {
-                // A directed broadcast is the kernel's to receive, and is not forwarded (RFC 2644).
-                routes.insert(Prefix::host(own.network.last_address()), (Rank::Connected, Definition::Kernel));
+    /// Marks the hashes of the IPv4 addresses that are the host's own, from which no transit may come.
+    fn set_local_filter(&self, local: impl Iterator<Item = Prefix>) {
+        let slots = &self.memory().state().local_filter;
+        let mut filter = vec![0; slots.len()];
+        for prefix in local {
+            match (prefix.address(), prefix.last_address()) {
+                (IpAddr::V4(_), _) if prefix.length() <= 20 => filter.fill(1),
+                (IpAddr::V4(first), IpAddr::V4(last)) => (first..=last)
+                    .for_each(|address| filter[local_filter_slot(Address::from(IpAddr::V4(address)).words[0])] = 1),
+                _ => {}
             }
         }
-        for (_, own) in addresses {
-            routes.insert(Prefix::host(own.address), (Rank::Local, Definition::Local));
+        slots.iter().zip(filter).for_each(|(slot, value)| slot.store(value, Relaxed));
+    }
+
+    fn wanted_routes(&self, host: &Host) -> HashMap<Prefix, (Rank, Definition)> {
+        let is_routable = |prefix: &Prefix| is_routable(prefix.address());
+        // Later ones replace earlier ones.
+        let mut routes = HashMap::default();
+        for (prefix, route) in host.main_routes().filter(|(prefix, route)| !route.is_connected() || is_routable(prefix))
+        {
+            let rank = match host.beats_bgp(route, |link| self.is_routed(link)) {
+                true if route.is_connected() => Rank::Connected,
+                true => Rank::KernelByPort,
+                false => Rank::KernelElsewhere,
+            };
+            routes.insert(prefix, (rank, definition(route)));
         }
+        for (&prefix, route) in host.routes.local.iter().filter(|(prefix, _)| is_routable(prefix)) {
+            let rank = if route.target == Target::Local { Rank::Local } else { Rank::Connected };
+            routes.insert(prefix, (rank, definition(route)));
+        }
+        // The local table has these too, but only after the next listing.
+        let own = host.main_links().flat_map(|link| &link.addresses).map(|own| Prefix::host(own.address));
+        routes.extend(own.filter(is_routable).map(|prefix| (prefix, (Rank::Local, Definition::Local))));
         routes
+    }
+}
+
+fn definition(route: &Route) -> Definition {
+    match &route.target {
+        Target::Forward(gateways) => through(gateways),
+        Target::Local => Definition::Local,
+        Target::Blackhole => Definition::Blackhole,
+        Target::Unreachable | Target::Prohibit => Definition::Unreachable,
+        // That includes a directed broadcast, which is the kernel's to receive and is not forwarded (RFC 2644).
+        _ => Definition::Kernel,
     }
 }

@@ -36,7 +36,7 @@ use anyhow::Context;
 use arc_swap::ArcSwap;
 use foldhash::{HashMap, HashSet};
 use peregrine_common::channel::{Delta, GroupId, Source, Target};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::{Family, PerFamily, Prefix};
 use peregrine_ebpf::Memory;
 use peregrine_ebpf::layout::*;
@@ -257,12 +257,12 @@ impl Fib {
         self.commit(&mut Changes::default())
     }
 
-    /// [`Fib::sync_interfaces`] and then [`Fib::set_host_routes`]. Failover does not wait for the second.
+    /// [`Fib::sync_interfaces`] and then [`Fib::sync_host_routes`]. Failover does not wait for the second.
     pub fn sync_host(&mut self, interfaces: &[NetInterface], host: &Host) -> Result<(), OutOfMemory> {
         self.note_interfaces(interfaces);
         self.note_other_links(host);
         self.commit(&mut Changes::default())?;
-        self.set_host_routes(host)
+        self.sync_host_routes(host)
     }
 
     fn note_interfaces(&mut self, interfaces: &[NetInterface]) {

@@ -1,7 +1,7 @@
 //! An interface as the dataplane knows it.
 
 use peregrine_common::configuration::ReversePath;
-use peregrine_common::host::Address;
+use peregrine_common::linux::Address;
 use peregrine_ebpf::layout::*;
 
 use crate::packet::{Mac, mac_bits};

@@ -1,7 +1,7 @@
 //! What is said about policies that are wrong, or probably not what was meant.
 
 use super::*;
-use crate::host::{Host, Link};
+use crate::linux::{Host, Link};
 
 /// A file whose fourth line is the first of `tables`, and whose neighbour has `keys`. `; ` parts lines.
 fn file(tables: &str, keys: &str) -> String {

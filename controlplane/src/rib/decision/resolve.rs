@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use peregrine_common::configuration::{Discard, Static};
-use peregrine_common::host::{Gateway, KernelTarget};
+use peregrine_common::linux::{Gateway, LOOPBACK_INDEX, Target};
 use peregrine_common::{Family, Prefix, is_link_local};
 
 use super::best_path;
@@ -87,9 +87,7 @@ impl<'a> Resolver<'a> {
         if self.stack.len() >= MAX_DEPTH || self.lookups > MAX_LOOKUPS {
             return Resolution { recursive: true, ..self.fail(address, "is too many routes deep") };
         }
-        let host = self.routes.host();
-        let connected = host.link_towards(address);
-        if let Some((link, _)) = connected {
+        if let Some(link) = self.routes.host().link_towards(address) {
             return self.on_link(address, Some(link.index));
         }
         let longest = (0..=Family::of(address).bits()).rev().map(|length| Prefix::host(address).shortened(length));
@@ -155,22 +153,22 @@ impl<'a> Resolver<'a> {
         if gateways.is_empty() { Reach::None } else { Reach::Gateways(merged(gateways)) }
     }
 
-    fn kernel_route(&mut self, address: IpAddr, prefix: &Prefix, by_port: bool) -> Option<Resolution> {
-        let route = self.routes.host().routes.get(prefix)?;
-        let reach = match &route.target {
-            KernelTarget::Forward(gateways) => {
-                let working = |g: &&Gateway| self.routes.host().links.get(&g.interface).is_some_and(|link| link.up);
-                let gateways: Vec<Gateway> = gateways.iter().filter(working).copied().collect();
-                let on_port = gateways.iter().any(|gateway| self.routes.is_port(gateway.interface));
-                // A management network's default route would make every next hop look reachable.
-                if gateways.is_empty() || on_port != by_port || !on_port && prefix.length() == 0 {
-                    return None;
-                }
-                Reach::Gateways(towards(address, &gateways))
-            }
-            _ if by_port => return None,
-            KernelTarget::Blackhole => Reach::Blackhole,
-            KernelTarget::Unreachable => Reach::None,
+    /// The kernel's route for `prefix`, if it is of the kind asked for: one that wins over BGP's, or one that loses.
+    fn kernel_route(&mut self, address: IpAddr, prefix: &Prefix, beats_bgp: bool) -> Option<Resolution> {
+        let (host, is_port) = (self.routes.host(), |link| self.routes.is_port(link));
+        let route = host.route(prefix).filter(|route| host.beats_bgp(route, is_port) == beats_bgp)?;
+        let gateways: Vec<Gateway> = match &route.target {
+            Target::Forward(all) => all.iter().filter(|gateway| host.is_up(gateway.interface)).copied().collect(),
+            // Only the kernel can follow it, and the loopback is never a port.
+            Target::Kernel => vec![Gateway { address: None, interface: LOOPBACK_INDEX, weight: 1 }],
+            _ => Vec::new(),
+        };
+        let reach = match route.target {
+            Target::Blackhole => Reach::Blackhole,
+            _ if gateways.is_empty() => Reach::None,
+            // A management network's default route would make every next hop look reachable.
+            _ if prefix.length() == 0 && !gateways.iter().any(|gateway| is_port(gateway.interface)) => return None,
+            _ => Reach::Gateways(towards(address, &gateways)),
         };
         let cost = route.realm.filter(|_| self.routes.settings().cost_in_realm).unwrap_or(route.metric);
         self.note(|| format!("{address} is in the kernel's route {prefix}, metric {cost}"));

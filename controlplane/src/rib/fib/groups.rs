@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use foldhash::{HashMap, HashSet};
 use peregrine_common::channel::{self, MAX_LIVE_GROUPS};
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 use smallvec::SmallVec;
 
 use crate::rib::table::{GroupNumber, NextHopId, NextHops, Slab, merged};

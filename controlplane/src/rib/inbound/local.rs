@@ -71,7 +71,7 @@ impl Origination<'_> {
                 configured.map(|prefix| (*prefix, bare(prefix, Origin::Igp))).chain(at_run_time).collect()
             }
             Local::Connected => {
-                let links = host.links.values().filter(|link| link.up);
+                let links = host.main_links().filter(|link| link.up);
                 redistributed(&mut links.flat_map(|link| &link.addresses).map(|own| own.network))
             }
             Local::Static => {
@@ -82,7 +82,10 @@ impl Origination<'_> {
                 };
                 redistributed(&mut config.statics.iter().map(|route| route.prefix).filter(usable))
             }
-            Local::Kernel => redistributed(&mut host.routes.keys().copied()),
+            Local::Kernel => {
+                let added = host.main_routes().filter(|(_, route)| !route.is_connected());
+                redistributed(&mut added.map(|(prefix, _)| prefix))
+            }
             Local::Aggregate => {
                 let prefixes = config.aggregates.iter().map(|aggregate| aggregate.prefix);
                 let active = prefixes.filter(|prefix| has_more_specifics(routes.table(), prefix));

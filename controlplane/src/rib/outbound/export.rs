@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName, Relationship};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::{Asn, Family, PerFamily, Prefix, is_link_local};
 
 use super::conditional::Present;
@@ -73,7 +73,7 @@ pub struct Offer<'a> {
 /// Our address for each family, from the link that the session runs over.
 fn own_next_hops(session: &Session, host: &Host) -> PerFamily<Option<NextHop>> {
     let local = session.local.ip();
-    let holds_local = |link: &&peregrine_common::host::Link| link.addresses.iter().any(|own| own.address == local);
+    let holds_local = |link: &&peregrine_common::linux::Link| link.addresses.iter().any(|own| own.address == local);
     let shared = session.interface.and_then(|index| host.links.get(&index));
     let link = shared.or_else(|| host.links.values().find(holds_local));
     let addresses = || link.into_iter().flat_map(|link| &link.addresses).map(|own| own.address);

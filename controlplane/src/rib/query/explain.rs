@@ -3,7 +3,7 @@
 use peregrine_common::Prefix;
 use peregrine_common::api::controlplane::{ExplainedPath, Explanation, View};
 use peregrine_common::channel::{Source, Target};
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 
 use super::{RibView, describe};
 use crate::rib::decision::Resolver;

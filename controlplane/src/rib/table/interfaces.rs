@@ -4,7 +4,6 @@
 //! and export see it again.
 
 use peregrine_common::Prefix;
-use peregrine_common::host::KernelTarget;
 
 use super::{AttrSet, Local, PeerId, Routes};
 use crate::rib::settings::Settings;
@@ -16,18 +15,15 @@ impl Routes {
         let host = self.host();
         match Local::ALL.get(usize::from(peer.0)).filter(|_| settings.policies.reads_interface())? {
             Local::Connected => {
-                let mut links = host.links.values().filter(|link| link.up);
+                let mut links = host.main_links().filter(|link| link.up);
                 links.find(|link| link.addresses.iter().any(|own| own.network == *prefix)).map(|link| link.index)
             }
             Local::Static => {
                 let route = settings.statics.get(prefix)?;
-                let towards = || Some(host.link_towards(*route.via.first()?)?.0);
+                let towards = || host.link_towards(*route.via.first()?);
                 route.interface.as_ref().map_or_else(towards, |name| host.link_named(name)).map(|link| link.index)
             }
-            Local::Kernel => match &host.routes.get(prefix)?.target {
-                KernelTarget::Forward(gateways) => gateways.first().map(|gateway| gateway.interface),
-                _ => None,
-            },
+            Local::Kernel => host.route(prefix)?.gateways().first().map(|gateway| gateway.interface),
             Local::Announced | Local::Aggregate => None,
         }
     }

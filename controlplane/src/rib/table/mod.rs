@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 use peregrine_common::Prefix;
 use peregrine_common::configuration::Relationship;
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 
 pub use self::attr_store::{AttrSet, AttrStore, Tags, customer_community, mark, rank};
 pub use self::bitmap::{Bitmap, Queue, Word};

@@ -6,7 +6,7 @@
 use foldhash::{HashMap, HashSet};
 use peregrine_common::Prefix;
 use peregrine_common::channel::MAX_GATEWAYS;
-use peregrine_common::host::Gateway;
+use peregrine_common::linux::Gateway;
 
 use super::slab::{NextHopId, PeerId, Slab};
 use crate::wire::attrs::NextHop;

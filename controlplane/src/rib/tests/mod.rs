@@ -110,7 +110,7 @@ impl Net {
             ..Link::default()
         };
         let host = Host { links: (1..=8).map(|index| (index, link(index))).collect(), ..Host::default() };
-        let rib = Rib::new(Settings::new(config), Arc::new(host.clone()), state, Instant::now());
+        let rib = Rib::new(Settings::new(config), Arc::new((&host).into()), state, Instant::now());
         let mut net = Net { rib, host, neighbors: BTreeMap::new(), dataplane: Dataplane::default(), sessions: 0 };
         net.connect_dataplane();
         net
@@ -192,7 +192,7 @@ impl Net {
 
     fn change_host(&mut self, change: impl FnOnce(&mut Host)) {
         change(&mut self.host);
-        self.rib.host_changed(Arc::new(self.host.clone()));
+        self.rib.host_changed(Arc::new((&self.host).into()));
     }
 
     fn set_link(&mut self, index: u32, up: bool) {

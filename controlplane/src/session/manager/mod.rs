@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use peregrine_common::Prefix;
 use peregrine_common::api::controlplane::{self as api, NeighborAction, State};
 use peregrine_common::configuration::{Config, Endpoint};
-use peregrine_common::host::Host;
+use peregrine_common::linux::Host;
 use peregrine_common::problems::{self, Problem};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;

@@ -8,7 +8,7 @@ use std::io;
 
 use nix::unistd::{SysconfVar, sysconf};
 use peregrine_common::configuration::XdpMode;
-use peregrine_common::host::Link;
+use peregrine_common::linux::Link;
 use peregrine_common::problems::Problem;
 use peregrine_common::text::shell_word;
 

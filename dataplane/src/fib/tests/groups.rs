@@ -37,9 +37,9 @@ fn a_port_that_vanishes_counts_as_down_and_its_neighbours_go_with_it() {
     fib.set_neighbor(1, neighbor, Some([2; 6]));
     let mut smaller = host();
     smaller.links.retain(|&index, _| index > 2);
-    fib.sync_host(&ports()[2..], &smaller).unwrap();
+    fib.sync_host(&ports()[2..], &(&smaller).into()).unwrap();
     assert_eq!(gateways(&fib.generation(), TARGET), [30]);
-    fib.sync_host(&ports(), &host()).unwrap();
+    fib.sync_host(&ports(), &(&host()).into()).unwrap();
     assert_eq!((gateways(&fib.generation(), TARGET), fib.neighbor(1, neighbor)), (vec![10, 20], None));
 }
 
@@ -85,6 +85,6 @@ fn the_kernel_filter_rules_an_address_out_only_while_no_route_can_pass_it_to_the
     fib.apply(&[group(0, &[gateway(9, 1)], &[])]).unwrap();
     assert_eq!(marked(&fib), [true; 3], "a learned route leaves by the management link");
     fib.apply(&[group(0, &[gateway(2, 1)], &[])]).unwrap();
-    fib.sync_host(&ports()[1..], &host).unwrap();
+    fib.sync_host(&ports()[1..], &(&host).into()).unwrap();
     assert_eq!(marked(&fib), [true, true, false], "the link of 10.0.0.0/8 is no longer a port");
 }

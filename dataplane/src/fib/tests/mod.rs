@@ -6,7 +6,7 @@ mod model;
 use std::net::Ipv4Addr;
 
 use peregrine_common::channel::Group;
-use peregrine_common::host::{Gateway, KernelRoute, KernelTarget, Link};
+use peregrine_common::host::{Gateway, Host, KernelRoute, KernelTarget, Link};
 
 use super::*;
 
@@ -30,7 +30,7 @@ fn host_with_routes(routes: impl IntoIterator<Item = (Prefix, Gateway)>) -> Host
 }
 
 fn with_ports(mut fib: Fib) -> Fib {
-    fib.sync_host(&ports(), &host()).unwrap();
+    fib.sync_host(&ports(), &(&host()).into()).unwrap();
     fib
 }
 
@@ -43,7 +43,7 @@ fn restarted(fib: Fib, host: &Host) -> Fib {
     let memory = fib.memory().clone();
     drop(fib);
     let mut fib = Fib::adopt(memory, SMALL).unwrap();
-    fib.sync_host(&ports(), host).unwrap();
+    fib.sync_host(&ports(), &host.into()).unwrap();
     fib
 }
 

@@ -60,7 +60,8 @@ fn router(mut fib: Fib, reverse_path: ReversePath) -> Fib {
     let link = |it: &NetInterface| {
         (it.index, Link { index: it.index, up: true, addresses: it.addresses.clone(), ..Default::default() })
     };
-    fib.sync_host(&interfaces, &Host { links: interfaces.iter().map(link).collect(), ..Default::default() }).unwrap();
+    let host = Host { links: interfaces.iter().map(link).collect(), ..Default::default() };
+    fib.sync_host(&interfaces, &(&host).into()).unwrap();
     fib.set_flow_seed(1);
     // Puts the numbers of the groups below on both sides of 256, so that some nodes are narrow and some wide.
     fib.apply(&(1000..1245).map(|id| Delta::Group(GroupId(id), Box::default())).collect::<Vec<_>>()).unwrap();

@@ -1,18 +1,19 @@
 //! Keeps a [`Host`] up to date.
 //!
 //! One thread applies announcements and publishes them at once, because failover waits on it. Another lists the
-//! routes, which can take long. Neither is on a runtime, so a busy one delays no news.
+//! routes, which can take long, and a third the IPsec policies. None is on a runtime, so a busy one delays no news.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch::{Receiver, Sender};
 
-use super::netlink::{Netlink, ROUTE_PROTOCOL_AT};
-use super::routes::Lister;
-use super::{Host, links};
+use super::listing::{Lister, tables_in_use};
+use super::netlink::{Netlink, ROUTE_PROTOCOL_AT, TABLE_AT};
+use super::{Host, Ipsec, Rule, announcements};
 use crate::process::spawn_without_signals;
 
 /// How often an idle watcher looks whether anyone still listens, and how soon a failed listing is tried again.
@@ -30,28 +31,50 @@ enum Cause {
 }
 
 /// The calling thread's namespace, as it is now.
+///
+/// # Errors
+/// If a netlink socket cannot be opened, or the kernel refuses a listing.
 pub fn snapshot() -> io::Result<Host> {
-    let routes = Arc::new(Lister::new()?.list(None)?);
-    Ok(Host { routes, ..links::dump(&mut Netlink::open()?)? })
+    complete(&announcements::dump(&mut Netlink::open()?)?, &mut Lister::new()?)
+}
+
+fn complete(links: &Host, lister: &mut Lister) -> io::Result<Host> {
+    Ok(Host { routes: Arc::new(lister.list(None)?), ipsec: Arc::new(Ipsec::list()?), ..links.clone() })
 }
 
 /// Follows the calling thread's namespace until every receiver is dropped. The first value is already complete.
-pub async fn watch() -> io::Result<Receiver<Arc<Host>>> {
+///
+/// # Errors
+/// As for [`snapshot`].
+pub fn watch() -> io::Result<Receiver<Arc<Host>>> {
     // Subscribing comes before listing, so that no change falls between the two.
-    let announcements = Netlink::subscribe(TICK)?;
+    let ((news, tables), ipsec_news) = (subscribe()?, Ipsec::subscribe(TICK)?);
     let mut lister = Lister::new()?;
-    let mut host = links::dump(&mut Netlink::open()?)?;
-    let routes = Arc::new(lister.list(None)?);
-    let (publish, receiver) = tokio::sync::watch::channel(Arc::new(Host { routes, ..host.clone() }));
+    let mut host = announcements::dump(&mut Netlink::open()?)?;
+    let (publish, receiver) = tokio::sync::watch::channel(Arc::new(complete(&host, &mut lister)?));
+    if let Some(news) = ipsec_news {
+        let publish = publish.clone();
+        spawn_without_signals("host-ipsec", move || follow_ipsec(news, &publish))?;
+    }
     let (relist, causes) = mpsc::sync_channel(QUEUED_CAUSES);
-    let mut follower = Follower { announcements, publish: publish.clone(), relist, overrun: false, unlisted: false };
+    let mut follower = Follower { news, tables, publish: publish.clone(), relist, overrun: false, unlisted: false };
     spawn_without_signals("host-links", move || follower.run(&mut host))?;
     spawn_without_signals("host-routes", move || follow_routes(lister, &causes, &publish))?;
     Ok(receiver)
 }
 
+/// A socket for announcements, and the tables whose routes it hears of.
+fn subscribe() -> io::Result<(Netlink, BTreeSet<u8>)> {
+    let news = Netlink::subscribe(TICK)?;
+    let tables = tables_in_use(&Rule::list(&mut Netlink::open()?)?);
+    let tables = tables.into_iter().map(|table| table.try_into().unwrap_or(libc::RT_TABLE_COMPAT)).collect();
+    news.hear_tables(&tables)?;
+    Ok((news, tables))
+}
+
 struct Follower {
-    announcements: Netlink,
+    news: Netlink,
+    tables: BTreeSet<u8>,
     publish: Sender<Arc<Host>>,
     relist: mpsc::SyncSender<Cause>,
     /// Announcements were lost, and the links have yet to be listed again.
@@ -63,12 +86,20 @@ struct Follower {
 impl Follower {
     fn run(&mut self, host: &mut Host) {
         while !self.publish.is_closed() {
+            let tables = self.tables.len();
             let mut changed = self.apply_burst(host);
+            if self.tables.len() != tables {
+                // What happened in the new table before now was not heard.
+                self.overrun |= self.news.hear_tables(&self.tables).is_err();
+                self.unlisted = true;
+            }
             if self.overrun {
                 changed |= self.reconcile(host).inspect_err(|e| tracing::warn!("cannot list the links: {e}")).is_ok();
             }
             if changed {
-                self.publish.send_modify(|old| *old = Arc::new(Host { routes: old.routes.clone(), ..host.clone() }));
+                self.publish.send_modify(|old| {
+                    *old = Arc::new(Host { routes: old.routes.clone(), ipsec: old.ipsec.clone(), ..host.clone() })
+                });
             }
             self.unlisted = self.unlisted && self.relist.try_send(Cause::Overrun).is_err();
         }
@@ -77,7 +108,7 @@ impl Follower {
     fn apply_burst(&mut self, host: &mut Host) -> bool {
         let mut changed = false;
         for datagram in 0..BURST {
-            let messages = match self.announcements.receive(datagram == 0) {
+            let messages = match self.news.receive(datagram == 0) {
                 Ok(messages) => messages,
                 Err(error) => {
                     self.overrun |= error.kind() != ErrorKind::WouldBlock;
@@ -86,8 +117,9 @@ impl Follower {
             };
             for message in messages {
                 let (kind, payload) = (message.message_type(), message.payload());
-                changed |= links::apply(host, kind, payload);
-                let cause = match (kind, payload.get(ROUTE_PROTOCOL_AT as usize)) {
+                changed |= announcements::apply(host, kind, payload);
+                self.tables.extend(payload.get(TABLE_AT).filter(|&&table| kind == libc::RTM_NEWRULE && table != 0));
+                let cause = match (kind, payload.get(ROUTE_PROTOCOL_AT)) {
                     (libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH | libc::RTM_GETNEIGH, _) => continue,
                     (libc::RTM_NEWROUTE, Some(&protocol)) => Cause::Route { protocol },
                     _ => Cause::Other,
@@ -101,15 +133,21 @@ impl Follower {
     fn reconcile(&mut self, host: &mut Host) -> io::Result<()> {
         tracing::info!("netlink announcements were lost; listing the host again");
         // What is still queued is older than the gap, and would undo the listing.
-        self.announcements = Netlink::subscribe(TICK)?;
-        *host = links::dump(&mut Netlink::open()?)?;
+        (self.news, self.tables) = subscribe()?;
+        *host = announcements::dump(&mut Netlink::open()?)?;
         (self.overrun, self.unlisted) = (false, true);
         Ok(())
     }
 }
 
 fn follow_routes(mut lister: Lister, causes: &mpsc::Receiver<Cause>, publish: &Sender<Arc<Host>>) {
-    while let Ok(first) = causes.recv() {
+    loop {
+        let wait = lister.expiry.map_or(Duration::MAX, |expiry| expiry.saturating_duration_since(Instant::now()));
+        let first = match causes.recv_timeout(wait) {
+            Ok(cause) => cause,
+            Err(RecvTimeoutError::Timeout) => Cause::Other,
+            Err(RecvTimeoutError::Disconnected) => return,
+        };
         let mut announced = Some(BTreeSet::new());
         for cause in std::iter::once(first).chain(causes.try_iter().take(QUEUED_CAUSES)) {
             match (cause, &mut announced) {
@@ -136,5 +174,27 @@ fn follow_routes(mut lister: Lister, causes: &mpsc::Receiver<Cause>, publish: &S
         }
         // A table that never stops changing gets at most half of a core.
         std::thread::sleep(started.elapsed().min(TICK));
+    }
+}
+
+/// Lists the policies again after any news of them, and after an overrun.
+fn follow_ipsec(mut news: Netlink, publish: &Sender<Arc<Host>>) {
+    let mut due = false;
+    while !publish.is_closed() {
+        let mut heard = |wait| news.receive(wait).err().is_none_or(|error| error.kind() != ErrorKind::WouldBlock);
+        due |= heard(true);
+        if !due {
+            continue;
+        }
+        (0..QUEUED_CAUSES).take_while(|_| heard(false)).for_each(drop);
+        let Ok(ipsec) = Ipsec::list().inspect_err(|error| tracing::warn!("cannot list the IPsec policies: {error}"))
+        else {
+            continue;
+        };
+        due = false;
+        let known = publish.borrow().ipsec.clone();
+        if *known != ipsec {
+            publish.send_modify(|host| Arc::make_mut(host).ipsec = Arc::new(ipsec));
+        }
     }
 }
