@@ -3,10 +3,12 @@
 mod api;
 mod benchmarks;
 mod best_path;
+mod bgp;
 mod bgp_benchmark;
 mod buffers;
 mod chaos;
 mod commands;
+mod compat;
 mod dataplane_changes;
 mod demo;
 mod devices;
@@ -37,6 +39,7 @@ mod relationships;
 mod replay;
 mod restart;
 mod rpki;
+mod sources;
 mod supervisor;
 mod traffic_engineering;
 mod vlans;
@@ -52,4 +55,3 @@ fn lab() -> anyhow::Result<Lab> {
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
-mod bgp;

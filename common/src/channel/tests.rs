@@ -164,6 +164,48 @@ fn well_summed_nonsense_is_refused() {
     }
 }
 
+/// One delta of each kind, and the ring's first word and records as the release wrote them.
+fn sample_of_format_1() -> (Vec<Delta>, u64, Vec<[u64; 4]>) {
+    let gateway = |address: &str, weight| Gateway { address: address.parse().ok(), interface: 3, weight };
+    let (primary, backup) = (vec![gateway("192.0.2.2", 1), gateway("fe80::2", 300)], vec![gateway("on-link", 1)]);
+    let route = |prefix: &str, source, target| Delta::Route { prefix: prefix.parse().unwrap(), source, target };
+    let deltas = vec![
+        Delta::Group(GroupId(5), Box::new(Group { primary, backup })),
+        route("198.51.100.0/24", Source::Bgp, Target::Group(GroupId(5))),
+        route("2001:db8::/32", Source::Static, Target::Blackhole),
+        route("0.0.0.0/0", Source::Static, Target::Unreachable),
+        Delta::Withdraw("198.51.100.0/24".parse().unwrap()),
+        Delta::FreeGroup(GroupId(5)),
+        Delta::Sweep,
+    ];
+    let records = vec![
+        [0x500010201, 0, 0, 0],
+        [0x300200402, 0xc000020200000000, 0, 0x1],
+        [0x300800602, 0xfe80000000000000, 0x2, 0x12c],
+        [0x300000002, 0, 0, 0x1],
+        [0x501180404, 0xc633640000000000, 0, 0x2],
+        [0x2200604, 0x20010db800000000, 0, 0x1],
+        [0x3000404, 0, 0, 0x1],
+        [0x180405, 0xc633640000000000, 0, 0],
+        [0x500000003, 0, 0, 0],
+        [0x6, 0, 0, 0],
+        [0x7, 0x1, 0xff7ddbc2e7f6eebe, 0],
+    ];
+    (deltas, 0x5047_4443_0000_0001, records)
+}
+
+#[test]
+fn a_ring_that_the_release_wrote_is_read_and_ours_is_the_same_word_for_word() {
+    let (deltas, format, records) = sample_of_format_1();
+    let (mut writer, mut reader) = pair();
+    deltas.iter().for_each(|delta| writer.push(delta).unwrap());
+    writer.commit();
+    let ours: Vec<_> = (0..writer.ring.head.0.load(Relaxed)).map(|position| writer.ring.load(position)).collect();
+    assert_eq!((writer.ring.format.0.load(Relaxed), &ours), (format, &records), "{ours:#x?}");
+    let mut batch = Vec::new();
+    assert_eq!((reader.next_batch(&mut batch).unwrap(), batch), (Some(1), deltas));
+}
+
 proptest! {
     #![proptest_config(crate::testing::seeded())]
 
