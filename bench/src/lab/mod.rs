@@ -165,10 +165,14 @@ impl<'a> End<'a> {
 }
 
 /// A file or folder of the public routing data that `PEREGRINE_DATA` names. Without it, says that a test is skipped.
+///
+/// # Panics
+/// If it is unset where `CI` is set.
 pub fn data(name: &str) -> Option<std::path::PathBuf> {
     use std::io::Write;
     let directory = std::env::var_os("PEREGRINE_DATA");
     if directory.is_none() {
+        assert!(std::env::var_os("CI").is_none(), "PEREGRINE_DATA is not set, and no test may be skipped in CI");
         // The test harness hides what `eprintln!` prints in a test that passes.
         let test = std::thread::current();
         let _ = writeln!(std::io::stderr(), "skipped {}: PEREGRINE_DATA is not set", test.name().unwrap_or("a test"));
