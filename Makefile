@@ -11,7 +11,17 @@ CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BINARY := $(TARGET)/release/peregrine
 SCRIPTS := .ci/run deploy/build-deb deploy/install-packages $(addprefix deploy/debian/,postinst prerm postrm)
-SCRIPTS += tests/guest/agent tests/guest/build-image
+SCRIPTS += tests/check-rust-api tests/guest/agent tests/guest/build-image
+
+# The commit that users have, which `make compat` compares with.
+RELEASED := 31aa341
+COMPAT := $(abspath $(TARGET))/compat/$(RELEASED)
+
+# Cargo's plug-ins are installed here if they are missing, unoptimised because they run for seconds.
+TOOLS ?= $(abspath $(TARGET))/tools
+export PATH := $(PATH):$(TOOLS)/bin
+need = command -v $(1) >/dev/null || CARGO_PROFILE_RELEASE_OPT_LEVEL=0 CARGO_PROFILE_RELEASE_LTO=off \
+	CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16 $(CARGO) install --quiet --locked --root $(TOOLS) $(1)@$(2)
 
 # Cargo builds as the user, and only the programs that make namespaces run as root.
 ifneq ($(shell id -u),0)
@@ -19,7 +29,7 @@ SUDO := sudo
 AS_ROOT := --config "target.'cfg(unix)'.runner = 'sudo -E'"
 endif
 
-.PHONY: build demo test test-drivers lint deb
+.PHONY: build compat demo test test-drivers lint deb
 
 build:
 	@deploy/install-packages $(BUILD_PACKAGES)
@@ -47,6 +57,23 @@ lint:
 	shellcheck $(SCRIPTS)
 	$(CARGO) check --workspace --all-targets --locked
 	$(CARGO) clippy --workspace --all-targets --locked -- -D warnings
+	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --no-deps --document-private-items --locked
+	@$(call need,cargo-deny,0.22.2)
+	$(CARGO) deny --locked check licenses sources
+
+# Too slow for `make test`, which has the quick forms. Run it before a release.
+compat: $(COMPAT)/peregrine
+	@deploy/install-packages $(DEMO_PACKAGES)
+	@$(call need,cargo-semver-checks,0.51.0)
+	tests/check-rust-api $(COMPAT)/source $(COMPAT)
+	PEREGRINE_RELEASED=$< $(CARGO) test --workspace --locked --test e2e $(AS_ROOT) -- --show-output compat::
+
+$(COMPAT)/peregrine:
+	@deploy/install-packages $(BUILD_PACKAGES)
+	mkdir -p $(COMPAT)/source
+	git archive $(RELEASED) | tar -xC $(COMPAT)/source
+	$(CARGO) build --release --locked --manifest-path $(COMPAT)/source/Cargo.toml --target-dir $(COMPAT)/build
+	cp $(COMPAT)/build/release/peregrine $@
 
 deb: build
 	@deploy/install-packages $(DEB_PACKAGES)
