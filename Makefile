@@ -5,7 +5,7 @@ DEMO_PACKAGES := iproute2 iputils-ping traceroute ethtool
 DEB_PACKAGES := dpkg-dev
 TEST_PACKAGES := bgpdump bgpq4 bird2 bzip2 exabgp frr gobgpd lintian mtr-tiny nftables openbgpd pmacct procps \
 	prometheus python3 shellcheck stayrtr systemd tcpdump tmux
-GUEST_PACKAGES := binutils bird2 debian-archive-keyring e2fsprogs xz-utils
+GUEST_PACKAGES := bird2 debian-archive-keyring e2fsprogs xz-utils
 
 CARGO ?= cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)

@@ -26,6 +26,15 @@ pub fn xdp_statistics(socket: RawFd) -> io::Result<[u64; 6]> {
     Ok(counts)
 }
 
+/// An AF_XDP socket's `XDP_OPTIONS` flags.
+pub fn xdp_options(socket: RawFd) -> io::Result<u32> {
+    let (mut flags, mut length) = (0u32, 4);
+    let value = (&raw mut flags).cast();
+    // SAFETY: the kernel writes at most `length` bytes.
+    checked(unsafe { libc::getsockopt(socket, libc::SOL_XDP, libc::XDP_OPTIONS, value, &mut length) } as isize)?;
+    Ok(flags)
+}
+
 /// The clock that the XDP program reads, in nanoseconds.
 pub fn monotonic_nanoseconds() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use peregrine_common::api::controlplane::{self, Neighbor, State, Summary};
-use peregrine_common::api::dataplane::{self, Status};
+use peregrine_common::api::dataplane::{self, FullStatus, Status};
 use peregrine_common::problems::Problem;
 use serde_json::json;
 
@@ -12,7 +12,7 @@ use crate::router::{Router, if_running};
 
 pub fn show(router: &Router, format: &Format) -> Result<()> {
     let summary: Option<Summary> = if_running(router.one(&controlplane::Request::ShowSummary))?;
-    let status: Option<Status> = if_running(router.one(&dataplane::Request::Status))?;
+    let status: Option<FullStatus> = if_running(router.one(&dataplane::Request::Status))?;
     router.require(summary.is_some() || status.is_some())?;
     let problems = router.problems();
     format.print(&json!({"controlplane": summary, "dataplane": status, "problems": problems}), |out, _| {
@@ -57,13 +57,18 @@ fn describe_controlplane(out: &mut Output, summary: &Summary, neighbors: &[Neigh
     out.field("State", state)
 }
 
-fn describe_dataplane(out: &mut Output, status: &Status) -> Result<()> {
+fn describe_dataplane(out: &mut Output, full: &FullStatus) -> Result<()> {
+    let status = &full.status;
     let Status { engine, prefixes, max_prefixes: limit, .. } = status;
     let copying = if status.zero_copy { "zero-copy" } else { "copy mode" };
     out.line(format_args!("Dataplane: engine {engine}, {}, {copying}", counted(status.workers, "worker", "workers")))?;
     let (ipv4, ipv6) = (prefixes.ipv4, prefixes.ipv6);
     out.field("Prefixes", format_args!("{ipv4} of {} IPv4, {ipv6} of {} IPv6", limit.ipv4, limit.ipv6))?;
     out.field("FIB memory", format_args!("{} of {} MiB", status.fib_used_bytes >> 20, status.fib_total_bytes >> 20))?;
+    let (buffers, kernel) = (full.packet_buffer_bytes >> 20, full.socket_kernel_bytes >> 20);
+    if buffers > 0 {
+        out.field("Packet memory", format_args!("{buffers} MiB of buffers, and about {kernel} MiB in the kernel"))?;
+    }
     out.field("Control plane", if status.controlplane_connected { "connected" } else { "not connected" })?;
     if status.stale_routes > 0 {
         out.field("Stale routes", status.stale_routes)?;

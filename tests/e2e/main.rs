@@ -43,6 +43,7 @@ mod sources;
 mod supervisor;
 mod traffic_engineering;
 mod vlans;
+mod workers;
 
 use peregrine_bench::lab::Lab;
 

@@ -70,7 +70,7 @@ impl Nic {
         Nic { peer: Some(Box::new(peer)), ..self }
     }
 
-    fn driver(&self) -> &str {
+    pub fn driver(&self) -> &str {
         if self.device.starts_with("virtio") { "virtio_net" } else { self.device.split(',').next().unwrap_or_default() }
     }
 
@@ -112,6 +112,14 @@ fn image(kernel: &str) -> Result<PathBuf> {
     Ok(folder.canonicalize()?)
 }
 
+/// Puts the program on a disk of its own. An emulated processor would take many seconds to copy it from `/share`.
+fn make_program_disk(node: &Node, program: &Path) -> Result<()> {
+    fs::create_dir(node.dir().join("program"))?;
+    node.install(program, "program/peregrine")?;
+    node.sh(&format!("cd '{}'; mkfs.ext4 -q -O ^has_journal -d program program.disk 1G", node.dir().display()))
+        .map(drop)
+}
+
 /// A running guest. Dropping it kills it.
 pub struct Guest {
     qemu: Process,
@@ -130,7 +138,7 @@ impl Guest {
         let program = std::env::var_os("PEREGRINE_GUEST_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_peregrine").into());
         let (image, lab) = (image(kernel)?, Lab::for_test(&program)?);
         let node = lab.node("guest")?;
-        output(Command::new("strip").arg("-o").arg(node.dir().join("peregrine")).arg(program))?;
+        make_program_disk(&node, Path::new(&program))?;
         let qemu = node.start("qemu", qemu_command(&node, &image, kernel, nics))?;
         let agent = wait_for("QEMU to start", || {
             qemu.ensure_running()?;
@@ -141,12 +149,12 @@ impl Guest {
         guest.reply().context("the guest did not boot")?;
 
         let mut script = String::from(
-            "cp /share/peregrine /usr/local/bin/
+            "mount -o ro /dev/vdb /usr/local/bin
              sysctl -qw net.ipv6.conf.default.{accept_dad=0,keep_addr_on_down=1,router_solicitations=0}
              with_mac() { grep -l $1 /sys/class/net/*/address | cut -d / -f 5; }\n",
         );
         let drivers = nics.iter().chain(nics.iter().flat_map(|nic| nic.peer.as_deref())).map(Nic::driver);
-        script += &format!("modprobe -a {}\n", drivers.collect::<Vec<_>>().join(" "));
+        script += &format!("modprobe -a veth {}\n", drivers.collect::<Vec<_>>().join(" "));
         for (n, nic) in (1..).zip(nics) {
             script += &format!("ip link set $(with_mac {}) name p{n}\n", mac(n, 1));
             script += &format!("ip -batch - <<<'{}'\n", addressing(&format!("p{n}"), n, 1));
@@ -248,10 +256,19 @@ impl Guest {
     }
 }
 
+/// The rate of this machine's time-stamp counter, which a guest reads too, or 0. On a busy machine a guest fails to
+/// measure it, and then uses an emulated clock that is many times slower to read.
+fn tsc_kilohertz() -> u64 {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let bogomips = cpuinfo.lines().find_map(|line| line.strip_prefix("bogomips")?.split(' ').next_back()?.parse().ok());
+    (bogomips.unwrap_or(0.0) * 500.0) as u64
+}
+
 fn qemu_command(node: &Node, image: &Path, kernel: &str, nics: &[Nic]) -> Command {
     let mut arguments = String::from(
         "-nodefaults -display none -no-reboot -machine q35 -accel tcg -cpu Westmere -smp 2 -m 2G \
          -kernel image/vmlinuz -initrd image/initrd -drive file=image/disk,format=raw,if=virtio,snapshot=on \
+         -drive file=program.disk,format=raw,if=virtio,readonly=on \
          -serial file:console.log -qmp unix:monitor.sock,server=on,wait=off \
          -virtfs local,path=.,mount_tag=share,security_model=none \
          -chardev socket,id=agent,path=agent.sock,server=on -device virtio-serial -device virtserialport,chardev=agent ",
@@ -268,9 +285,10 @@ fn qemu_command(node: &Node, image: &Path, kernel: &str, nics: &[Nic]) -> Comman
         .current_dir(node.dir())
         .args(arguments.split_whitespace().map(|word| word.replacen("image/", &in_image, 1)));
     // The console takes warnings and worse. An oops ends QEMU, so that a test fails at once.
-    command.arg("-append").arg(
-        "console=ttyS0 loglevel=5 oops=panic panic=-1 mitigations=off cryptomgr.notests no_timer_check tsc=reliable \
-         nokaslr init_on_alloc=0 audit=0 lsm=capability",
-    );
+    command.arg("-append").arg(format!(
+        "console=ttyS0 loglevel=5 oops=panic panic=-1 mitigations=off cryptomgr.notests no_timer_check nokaslr \
+         init_on_alloc=0 audit=0 lsm=capability tsc=reliable tsc_early_khz={}",
+        tsc_kilohertz()
+    ));
     command
 }

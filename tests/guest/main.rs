@@ -6,3 +6,11 @@ mod machine;
 mod matrix;
 mod router;
 mod traffic;
+mod workers;
+mod zero_copy;
+
+/// Prints a result even if the test passes, when the test harness hides what `eprintln!` prints.
+fn say(line: &str) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stderr(), "{line}");
+}

@@ -1,8 +1,6 @@
 //! Every engine on every emulated NIC and kernel. docs/drivers.md has the table that these print.
 
-use std::io::Write;
-
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::machine::{Guest, Nic};
 use crate::router::Router;
@@ -20,20 +18,26 @@ fn row(kernel: &str, nic: Nic, mode: Mode) -> Result<()> {
     let guest = Guest::boot(kernel, &[nic.clone(), nic])?;
     let router = Router::new(&guest)?;
     let mut cells = Vec::new();
-    for engine in ["auto", "xdp", "af-xdp"] {
-        router.start(&format!("engine = '{engine}'"))?;
-        traffic::check(&guest, 1500)?;
-        let status = router.status()?;
-        let zero_copy = engine == "af-xdp" && mode == Mode::ZeroCopy;
-        let in_use = if engine == "af-xdp" { "af-xdp" } else { "xdp" };
+    router.start("engine = 'af-xdp'")?;
+    let attached = if guest.sh("ip link show p1")?.contains("xdpgeneric") { "generic" } else { "native" };
+    for (engine, in_use) in [("af-xdp", "af-xdp"), ("auto", "xdp"), ("xdp", "xdp")] {
+        if !cells.is_empty() {
+            router.reload(&format!("engine = '{engine}'"))?;
+        }
+        let (status, zero_copy) = (router.status()?, engine == "af-xdp" && mode == Mode::ZeroCopy);
         ensure!(status["engine"] == in_use && status["zero_copy"] == zero_copy, "with {engine}: {status}");
-        let attached = if guest.sh("ip link show p1")?.contains("xdpgeneric") { "generic" } else { "native" };
-        cells.push(format!("{engine}: {in_use}, {attached}, {}", if zero_copy { "zero-copy" } else { "copy" }));
-        router.stop()?;
+        traffic::check(&guest, 1500).with_context(|| format!("with {engine}"))?;
+        assert_eq!(router.health()?, "ok");
+        cells.push(format!("{engine}: {in_use}, {}", if zero_copy { "zero-copy" } else { "copy" }));
     }
+    router.stop()?;
     let (test, release) = (std::thread::current(), guest.sh("uname -r")?);
-    // The test harness hides what `eprintln!` prints in a test that passes.
-    writeln!(std::io::stderr(), "{} on {} | {}", test.name().unwrap_or_default(), release.trim(), cells.join(" | "))?;
+    crate::say(&format!(
+        "{} on {} | {attached} | {}",
+        test.name().unwrap_or_default(),
+        release.trim(),
+        cells.join(" | ")
+    ));
     Ok(())
 }
 
@@ -69,8 +73,3 @@ macro_rules! rows {
 kernel!(linux_6_12, "6.12", Mode::Copy);
 kernel!(linux_6_18, "6.18", Mode::ZeroCopy);
 kernel!(newest_linux, "newest", Mode::ZeroCopy);
-
-#[test]
-fn every_engine_routes_between_virtio_nics_of_four_queues_on_a_long_term_kernel() -> Result<()> {
-    row("6.12", Nic::virtio(4), Mode::Copy)
-}

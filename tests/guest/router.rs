@@ -118,6 +118,41 @@ impl<'a> Router<'a> {
         serde_json::from_str(&text).with_context(|| format!("`{words} --json` printed {text:.300}"))
     }
 
+    /// Applies other `[dataplane]` keys, and which must change the engine or the workers, and waits until it routes.
+    pub fn reload(&self, keys: &str) -> Result<()> {
+        let known = self.log(Plane::Data).len();
+        self.configure(keys)?;
+        self.guest.sh("kill -HUP $(</run/dataplane.pid)")?;
+        self.wait_log(Plane::Data, known, &["; workers: "])?;
+        // A new engine is announced before the workers are replaced.
+        wait_within(3 * TIMEOUT, "the new workers", || Ok((self.status()?["workers"] != 0).then_some(())))?;
+        self.wait_routing()
+    }
+
+    /// The body of the dataplane's answer to `/health`.
+    pub fn health(&self) -> Result<String> {
+        let reply = self.guest.sh(
+            r"exec 3<>/dev/tcp/127.0.0.1/9180; printf 'GET /health HTTP/1.0\r\nHost: localhost\r\n\r\n' >&3; cat <&3",
+        )?;
+        Ok(reply.split_once("\r\n\r\n").context("the reply is not HTTP")?.1.trim().into())
+    }
+
+    /// The kinds of the problems whose subject is the workers or a port.
+    pub fn problems(&self) -> Result<Vec<String>> {
+        let status = self.json("show status")?;
+        let problems = status["problems"].as_array().context("the status has no problems")?.iter();
+        let ours =
+            problems.filter(|problem| ["workers", "p1", "p2"].iter().any(|subject| problem["subject"] == *subject));
+        Ok(ours.filter_map(|problem| Some(problem["kind"].as_str()?.into())).collect())
+    }
+
+    /// A port's counts of dropped packets, by reason.
+    pub fn drops(&self, port: &str) -> Result<Value> {
+        let interfaces = self.json("show interfaces")?;
+        let found = interfaces.as_array().into_iter().flatten().find(|interface| interface["name"] == port);
+        Ok(found.with_context(|| format!("{port} is not a port"))?["counters"]["drops"].clone())
+    }
+
     /// The dataplane's part of `show status`.
     pub fn status(&self) -> Result<Value> {
         Ok(self.json("show status")?["dataplane"].take())

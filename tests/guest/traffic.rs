@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use peregrine_bench::lab::Node;
+use peregrine_bench::lab::{Node, wait_until};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::machine::Guest;
@@ -58,13 +58,30 @@ fn echo_by_tcp(from: &Node, server: SocketAddr) -> Result<()> {
 
 /// Sends one ping of each size of IP packet, in both families, through the router and to it. None may be lost.
 pub fn ping_sizes(guest: &Guest, sizes: &[usize]) -> Result<()> {
-    ROUTER.iter().chain(&BEYOND).try_for_each(|address| {
-        ping(guest.host(1), address.parse()?, sizes).with_context(|| format!("pinging {address}"))
+    let ping = |address: &str, tries| {
+        ping(guest.host(1), address.parse()?, sizes, tries).with_context(|| format!("pinging {address}"))
+    };
+    BEYOND.iter().try_for_each(|address| ping(address, 1).map(drop))?;
+    // Linux leaves out a reply while an emulated NIC is slow to give its earlier ones back. So a ping to the router may
+    // be repeated, but every request must have arrived.
+    let before = requests_received(guest)?;
+    let sent = ROUTER.iter().map(|address| ping(address, 30)).sum::<Result<u64>>()?;
+    wait_until("every request to reach the router", || {
+        let arrived = requests_received(guest)? - before;
+        ensure!(arrived >= sent, "{arrived} of {sent} did");
+        Ok(true)
     })
 }
 
-/// Sizes too small for the headers are left out.
-pub fn ping(from: &Node, to: IpAddr, sizes: &[usize]) -> Result<()> {
+/// How many echo requests the guest's kernel has received.
+fn requests_received(guest: &Guest) -> Result<u64> {
+    let counters = guest.sh("nstat -asz IcmpInEchos Icmp6InEchos")?;
+    Ok(counters.lines().filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok()).sum())
+}
+
+/// Sends a ping of each size up to `tries` times, until it is answered, and gives how many it sent. Sizes too small
+/// for the headers are left out.
+pub fn ping(from: &Node, to: IpAddr, sizes: &[usize], tries: u32) -> Result<u64> {
     const ICMP_BYTES: usize = 8;
     let (domain, protocol, request, ip_bytes) = match to {
         IpAddr::V4(_) => (Domain::IPV4, Protocol::ICMPV4, 8, 20),
@@ -74,22 +91,28 @@ pub fn ping(from: &Node, to: IpAddr, sizes: &[usize]) -> Result<()> {
     from.enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/ping_group_range", "0 0")?))?;
     let socket = from.enter(|| Ok(Socket::new(domain, Type::DGRAM, Some(protocol))?))?;
     socket.connect(&SocketAddr::new(to, 0).into())?;
-    socket.set_read_timeout(Some(TIMEOUT / 3))?;
+    socket.set_read_timeout(Some(TIMEOUT / tries))?;
     nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &(4 << 20))?;
     let (data, mut reply) = (random_bytes(1 << 14), vec![0; 1 << 16]);
     let sizes: Vec<_> = sizes.iter().copied().filter(|&size| size >= ip_bytes + ICMP_BYTES).collect();
+    let payload = |size: usize| data.get(..size - ip_bytes - ICMP_BYTES);
+    let mut sent = 0;
     for window in sizes.chunks(WINDOW) {
-        let payload = |size: usize| &data[..size - ip_bytes - ICMP_BYTES];
-        for &size in window {
-            socket.send(&[&[request, 0, 0, 0, 0, 0, 0, 0], payload(size)].concat())?;
-        }
         let mut awaited = window.to_vec();
-        while !awaited.is_empty() {
-            let length = (&socket).read(&mut reply).with_context(|| format!("no reply of {awaited:?} bytes"))?;
-            let size = ip_bytes + length;
-            let place = awaited.iter().position(|&it| it == size && reply[ICMP_BYTES..length] == *payload(size));
-            awaited.swap_remove(place.with_context(|| format!("a reply of {size} bytes is none of {awaited:?}"))?);
+        for _ in 0..tries {
+            for &size in &awaited {
+                socket.send(&[&[request, 0, 0, 0, 0, 0, 0, 0], payload(size).context("too large")?].concat())?;
+                sent += 1;
+            }
+            while !awaited.is_empty()
+                && let Ok(length) = (&socket).read(&mut reply)
+            {
+                let size = ip_bytes + length;
+                ensure!(Some(&reply[ICMP_BYTES..length]) == payload(size), "a reply of {size} bytes has other bytes");
+                awaited.retain(|&other| other != size);
+            }
         }
+        ensure!(awaited.is_empty(), "no reply of {awaited:?} bytes");
     }
-    Ok(())
+    Ok(sent)
 }

@@ -74,6 +74,27 @@ pub struct Status {
     pub frames_unaccounted: u64,
 }
 
+/// The whole answer to [`Request::Status`]. A client may read it as a [`Status`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FullStatus {
+    /// The engine, the FIB and the workers.
+    #[serde(flatten)]
+    pub status: Status,
+    /// The size of the workers' packet buffers.
+    #[serde(default)]
+    pub packet_buffer_bytes: u64,
+    /// An estimate of the kernel's memory for the workers' sockets, which no process is charged for.
+    #[serde(default)]
+    pub socket_kernel_bytes: u64,
+}
+
+impl From<Status> for FullStatus {
+    fn from(status: Status) -> FullStatus {
+        FullStatus { status, packet_buffer_bytes: 0, socket_kernel_bytes: 0 }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FibEntry {
     /// `None` when nothing matches.

@@ -103,7 +103,7 @@ impl Dataplane {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Engine {
-    /// `af-xdp` where every port binds zero-copy, else `xdp`.
+    /// `af-xdp` where `cpus` is set and every port binds zero-copy, else `xdp`.
     Auto,
     AfXdp,
     Xdp,

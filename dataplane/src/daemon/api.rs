@@ -50,7 +50,7 @@ impl Api {
     async fn answer_basic(self, request: Request, reply: Reply) -> Result<(), String> {
         let router = &self.router;
         match request {
-            Request::Status => send_all(&reply, [router.ask(|router| router.status()).await?]).await,
+            Request::Status => send_all(&reply, [router.ask(|router| router.full_status()).await?]).await,
             Request::Lookup { address } => {
                 send_all(
                     &reply,

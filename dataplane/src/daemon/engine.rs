@@ -6,19 +6,28 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use peregrine_common::configuration::Engine as Choice;
+use peregrine_common::problems::{self, Problem};
 use peregrine_ebpf::layout::{CounterValues, DropReason};
 use peregrine_ebpf::{Grace, Memory, Presence, Program};
 use tokio::task::{JoinHandle, spawn_blocking};
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
 use crate::counters::PortCounters;
-use crate::sys;
-use crate::worker::{Links, Plan, SocketInfo, Workers};
+use crate::fib::Generation;
+use crate::worker::{self, Health, Links, Plan, SocketInfo, Workers};
 
-const RETRY: Duration = Duration::from_secs(2);
+/// How long to wait after workers could not be started. It doubles each time, as an attempt may reset a NIC's queues.
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(32);
 
 /// New workers, and the plan that they could not be started for, if they are the last ones over again.
 type Started = (Workers, Option<(Plan, anyhow::Error)>);
+
+struct Running {
+    workers: Workers,
+    health: Health,
+    _presence: Presence,
+}
 
 pub struct Engine {
     memory: Arc<Memory>,
@@ -27,26 +36,34 @@ pub struct Engine {
     wanted: Option<Plan>,
     /// Whether the workers must be replaced even if they can serve what is wanted.
     outdated: bool,
-    running: Option<(Workers, Presence)>,
+    running: Option<Running>,
     starting: Option<JoinHandle<anyhow::Result<Started>>>,
     /// Why the workers are not those that are wanted, and when to try again, if at all.
     failure: Option<(String, Option<Instant>)>,
     /// One for each worker that there has ever been at once, so that counts outlive them.
     counters: Vec<Arc<PortCounters>>,
-    /// The overruns of sockets that are closed.
-    past_overruns: Box<PortCounters>,
+    /// The losses of sockets that are closed.
+    past_losses: Box<PortCounters>,
+    retry_after: Duration,
+    /// What a driver did in zero-copy mode, which this process therefore does not try again.
+    zero_copy_fault: Option<Problem>,
 }
 
-/// Packets that the XDP program sent to a socket that had no room or no free frame.
-fn overruns(socket: &SocketInfo) -> u64 {
-    sys::xdp_statistics(socket.fd.as_raw_fd()).map_or(0, |[dropped, _, _, ring_full, ..]| dropped + ring_full)
+/// A socket's losses, each with the counter that it belongs in.
+fn drops(socket: &SocketInfo) -> [(usize, u64); 2] {
+    let losses = socket.losses();
+    [(DropReason::WorkerOverrun.counter(), losses.overruns), (DropReason::TxFailed.counter(), losses.failed_sends)]
 }
 
-const OVERRUNS: usize = DropReason::WorkerOverrun.counter();
+/// Reports what was found, and ends the other problems of these kinds.
+fn report(kinds: &[&str], found: &[Problem]) {
+    kinds.iter().for_each(|kind| problems::replace(kind, found.iter().filter(|it| it.kind == *kind).cloned()));
+}
 
 impl Engine {
     pub fn new(memory: Arc<Memory>, links: Links, choice: Choice) -> Engine {
-        let (counters, past_overruns) = Default::default();
+        worker::withdraw_on_fatal_signals(&memory);
+        let (counters, past_losses) = Default::default();
         Engine {
             memory,
             links,
@@ -57,12 +74,18 @@ impl Engine {
             starting: None,
             failure: None,
             counters,
-            past_overruns,
+            past_losses,
+            retry_after: FIRST_RETRY,
+            zero_copy_fault: None,
         }
     }
 
     pub fn workers(&self) -> Option<&Workers> {
-        self.running.as_ref().map(|(workers, _)| workers)
+        self.running.as_ref().map(|running| &running.workers)
+    }
+
+    pub fn has_stuck_worker(&self) -> bool {
+        self.running.as_ref().is_some_and(|running| running.health.has_stuck_worker())
     }
 
     pub fn failure(&self) -> Option<&str> {
@@ -72,7 +95,7 @@ impl Engine {
     /// The engine that forwards ordinary packets.
     pub fn in_use(&self) -> Choice {
         match self.choice {
-            Choice::Auto if self.workers().is_some_and(|workers| workers.binding.zero_copy) => Choice::AfXdp,
+            Choice::Auto if self.workers().is_some_and(|workers| workers.zero_copy) => Choice::AfXdp,
             Choice::Auto => Choice::Xdp,
             chosen => chosen,
         }
@@ -85,7 +108,8 @@ impl Engine {
     }
 
     /// Replaces the workers if they cannot serve `plan`, or in any case if `replace`.
-    pub fn want(&mut self, plan: Plan, replace: bool) {
+    pub fn want(&mut self, mut plan: Plan, replace: bool) {
+        plan.settings.zero_copy &= self.zero_copy_fault.is_none();
         if self.wanted.as_ref() != Some(&plan) {
             self.retry();
         }
@@ -99,11 +123,31 @@ impl Engine {
         self.failure.iter_mut().for_each(|(_, retry_at)| *retry_at = Some(Instant::now()));
     }
 
+    /// Checks the workers and their sockets, and replaces them if that is due. It is called once a second.
+    pub fn tick(&mut self, generation: &Generation) {
+        let is_up = |ifindex| generation.interface_by_index(ifindex).is_some_and(|(_, port)| port.up);
+        let findings = self.running.as_mut().map(|it| it.health.check(&it.workers, is_up)).unwrap_or_default();
+        report(&worker::FAULT_KINDS, &findings.faults);
+        // A zero-copy queue whose driver takes no buffers shows nothing on its socket, but its port goes deaf.
+        let deaf_port = || problems::current().into_iter().find(|problem| problem.kind == super::loss::DEAF);
+        if self.workers().is_some_and(|workers| workers.zero_copy)
+            && let Some(fault) = findings.zero_copy_fault.or_else(deaf_port)
+        {
+            self.zero_copy_fault = Some(fault);
+            self.wanted.iter_mut().for_each(|plan| plan.settings.zero_copy = false);
+            self.retry();
+        }
+        if self.running.is_some() {
+            self.divert();
+        }
+        self.advance();
+    }
+
     /// Starts a replacement if one is due and none is under way.
-    pub fn advance(&mut self) {
-        self.running.iter_mut().for_each(|(workers, _)| workers.forget_dead_ports());
+    fn advance(&mut self) {
+        self.running.iter_mut().for_each(|running| running.workers.forget_dead_ports());
         let Some(plan) = self.wanted.clone().filter(|_| self.starting.is_none()) else { return };
-        if !self.outdated && self.workers().is_some_and(|workers| workers.can_serve(&plan)) {
+        if !self.outdated && self.running.as_mut().is_some_and(|running| running.workers.adapt_to(&plan)) {
             self.failure = None;
             return;
         }
@@ -112,13 +156,19 @@ impl Engine {
         }
         // One new port or setting that does not work must not take the workers from the rest.
         let mut fallback = self.workers().map(|workers| workers.plan.clone());
-        fallback.iter_mut().for_each(|old| old.ports.retain(|port| plan.ports.contains(port)));
+        if let Some(old) = &mut fallback {
+            let queues = |port: &worker::PortPlan| (port.number, port.ifindex, port.queues);
+            old.ports.retain(|port| plan.ports.iter().any(|wanted| queues(wanted) == queues(port)));
+            // Zero-copy sockets must suit the MTU and the NIC's rings as they are now.
+            old.settings.zero_copy &= plan.settings.zero_copy && old.ports.iter().all(|it| plan.ports.contains(it));
+            old.largest_mtu = plan.largest_mtu;
+        }
         let most = fallback.iter().chain([&plan]).map(Plan::workers).fold(self.counters.len(), usize::max);
         self.counters.resize_with(most, Arc::default);
-        let (links, counters, stop) = (self.links.clone(), self.counters.clone(), self.retire());
+        let (links, counters, retired) = (self.links.clone(), self.counters.clone(), self.retire());
         self.outdated = false;
         self.starting = Some(spawn_blocking(move || {
-            stop();
+            drop(retired());
             let start = |plan: Plan| Workers::start(plan.clone(), &links, &counters[..plan.workers()]);
             match (start(plan.clone()), fallback) {
                 (Ok(workers), _) => Ok((workers, None)),
@@ -128,19 +178,19 @@ impl Engine {
         }));
     }
 
-    /// Has the XDP program forward alone from now on. What this returns stops the workers without losing a packet.
-    fn retire(&mut self) -> impl FnOnce() + Send + use<> {
-        let workers = self.running.take().map(|(workers, _presence)| workers);
-        workers
-            .iter()
-            .flat_map(|workers| &workers.sockets)
-            .for_each(|socket| self.past_overruns.add(socket.port, OVERRUNS, overruns(socket)));
+    /// Has the XDP program forward alone from now on. What this returns waits until the workers can be stopped without
+    /// losing a packet, and gives them.
+    fn retire(&mut self) -> impl FnOnce() -> Option<Workers> + Send + use<> {
+        let workers = self.running.take().map(|running| running.workers);
+        for socket in workers.iter().flat_map(|workers| &workers.sockets) {
+            drops(socket).into_iter().for_each(|(counter, count)| self.past_losses.add(socket.port, counter, count));
+        }
         move || {
             if workers.is_some() {
                 // Programs that saw the workers present may still be filling their rings.
                 let _ = Grace::new().and_then(|grace| grace.wait());
             }
-            drop(workers);
+            workers
         }
     }
 
@@ -154,11 +204,12 @@ impl Engine {
             for socket in &workers.sockets {
                 program.set_socket(socket.port.index(), socket.queue, socket.fd.as_raw_fd())?;
             }
-            Ok(((workers, Presence::announce(self.memory.clone())?), refused))
+            let (health, _presence) = (Health::new(&workers), Presence::announce(self.memory.clone())?);
+            Ok((Running { workers, health, _presence }, refused))
         };
         let failure = match started.and_then(connect) {
             Ok((running, refused)) => {
-                self.running = Some(running);
+                (self.running, self.retry_after) = (Some(running), FIRST_RETRY);
                 self.announce();
                 // Trying again would stop the workers again, so it waits for a change or a reload.
                 refused.map(|(plan, error)| {
@@ -168,7 +219,11 @@ impl Engine {
                     )
                 })
             }
-            Err(error) => Some((format!("no worker is running: {error:#}"), Some(Instant::now() + RETRY))),
+            Err(error) => {
+                let retry_at = Instant::now() + self.retry_after;
+                self.retry_after = (2 * self.retry_after).min(LONGEST_RETRY);
+                Some((format!("no worker is running: {error:#}"), Some(retry_at)))
+            }
         };
         if let Some((why, _)) = failure.as_ref().filter(|(why, _)| self.failure() != Some(why)) {
             error!("{why}");
@@ -177,45 +232,50 @@ impl Engine {
         self.advance();
     }
 
+    /// Tells the XDP program whether to send all transit traffic to the workers.
+    fn divert(&self) {
+        let divert = (self.in_use() == Choice::AfXdp && !self.has_stuck_worker()).into();
+        // Every CPU reads this word for every packet, so it is not written for nothing.
+        if self.memory.state().divert.load(SeqCst) != divert {
+            self.memory.state().divert.store(divert, SeqCst);
+        }
+    }
+
     fn announce(&self) {
-        self.memory.state().divert.store((self.in_use() == Choice::AfXdp).into(), SeqCst);
+        self.divert();
         let Some(workers) = self.workers() else { return };
-        let mode = if workers.binding.zero_copy { "zero-copy" } else { "copy" };
         let why = match self.choice {
-            Choice::Auto if workers.binding.zero_copy => "because every port binds zero-copy",
+            Choice::Auto if workers.zero_copy => "because `cpus` is set and every port binds zero-copy",
+            Choice::Auto if workers.plan.settings.cpus.is_empty() => "because zero-copy workers would need `cpus`",
             Choice::Auto => "because not every port binds zero-copy",
             _ => "as configured",
         };
-        info!(
-            "engine {} {why}; workers: {}, sockets: {} in {mode} mode",
-            self.in_use(),
-            workers.count(),
-            workers.sockets.len()
-        );
-        let cpus = workers.plan.settings.cpus.len();
-        if let Some(port) = workers.plan.ports.iter().find(|port| (port.queues.rx.min(port.queues.tx) as usize) < cpus)
-        {
-            warn!(
-                "only {} of {cpus} CPUs have a worker, as each needs a queue on every port; add queues to {} with ethtool -L",
-                workers.count(),
-                port.name
-            );
-        }
+        let (all, copying) = (workers.sockets.len(), workers.sockets.iter().filter(|it| !it.zero_copy).count());
+        let sockets = match all - copying {
+            0 => format!("{all} in copy mode"),
+            _ if copying == 0 => format!("{all} in zero-copy mode"),
+            rest => format!("{rest} in zero-copy mode, and {copying} in copy mode on queues that only receive"),
+        };
+        info!("engine {} {why}; workers: {}, sockets: {sockets}", self.in_use(), workers.count());
+        let mut warnings = workers.warnings.clone();
+        warnings.extend(workers.staffing(self.in_use() == Choice::AfXdp));
+        warnings.extend(self.zero_copy_fault.as_ref().map(worker::zero_copy_abandoned));
+        report(&worker::WARNING_KINDS, &warnings);
     }
 
     /// Adds what the workers have counted.
     pub fn add_counts(&self, sums: &mut [CounterValues]) {
-        self.counters.iter().map(Arc::as_ref).chain([&*self.past_overruns]).for_each(|counters| counters.add_to(sums));
-        self.workers()
-            .iter()
-            .flat_map(|workers| &workers.sockets)
-            .for_each(|socket| sums[socket.port.index()][OVERRUNS] += overruns(socket));
+        self.counters.iter().map(Arc::as_ref).chain([&*self.past_losses]).for_each(|counters| counters.add_to(sums));
+        for socket in self.workers().iter().flat_map(|workers| &workers.sockets) {
+            drops(socket).into_iter().for_each(|(counter, count)| sums[socket.port.index()][counter] += count);
+        }
     }
 
+    /// Stops the workers, and returns once the XDP program may be detached.
     pub async fn stop(&mut self) {
         if self.starting.is_some() {
-            drop(self.started().await);
+            self.started().await.into_iter().for_each(|(workers, _)| workers.release());
         }
-        self.retire()();
+        self.retire()().into_iter().for_each(Workers::release);
     }
 }

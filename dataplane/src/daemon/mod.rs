@@ -111,7 +111,11 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     }));
     tokio::spawn(process::watchdog(move || {
         let handle = handle.clone();
-        async move { drop(handle.ask(|_| ()).await) }
+        async move {
+            while handle.ask(|router| router.engine.has_stuck_worker()).await == Ok(true) {
+                tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+            }
+        }
     }));
     process::ready();
 

@@ -13,6 +13,8 @@ pub struct Device {
     pub features: XdpFeatures,
     pub quirks: Quirks,
     pub queues: Queues,
+    /// How many buffers each receive queue holds, if the driver says.
+    pub rx_ring: Option<usize>,
     /// A VLAN stripping offload is on that can be turned off.
     pub strips_vlans: bool,
     /// A VLAN stripping offload is on for good.
@@ -31,6 +33,7 @@ pub fn probe(ports: &[(u32, String)]) -> anyhow::Result<Devices> {
             features: *features.get(ifindex)?,
             quirks: Quirks::of(&device::driver(name).unwrap_or_default()),
             queues: Queues { rx: rx.min(MAX_QUEUES as u32), tx },
+            rx_ring: device::rx_ring(name),
             strips_vlans: stripping.iter().any(|offload| !offload.fixed),
             always_strips_vlans: stripping.iter().any(|offload| offload.fixed),
         };
@@ -60,7 +63,8 @@ mod tests {
         let features = XdpFeatures { takes_redirects: true, takes_jumbo_redirects: true, ..Default::default() };
         let (quirks, queues) = (Quirks::of(driver), Queues { rx: 1, tx: 0 });
         let mut interface = NetInterface { generic, ..Default::default() };
-        Device { features, quirks, queues, strips_vlans: false, always_strips_vlans: false }.describe(&mut interface);
+        Device { features, quirks, queues, rx_ring: None, strips_vlans: false, always_strips_vlans: false }
+            .describe(&mut interface);
         interface
     }
 

@@ -1,12 +1,9 @@
 //! The dataplane's state, as the control socket and the metrics show it.
 
-use std::os::fd::AsRawFd;
-
-use peregrine_common::api::dataplane::{Interface, Queue, Status};
+use peregrine_common::api::dataplane::{FullStatus, Interface, Queue, Status};
 
 use super::Router;
 use crate::packet::mac_text;
-use crate::sys;
 use crate::worker::{SocketInfo, Workers};
 
 /// The fields of the kernel's `struct xdp_statistics` that are errors. The last is not: it counts idle polls.
@@ -19,7 +16,7 @@ impl Router {
         let (frames, frames_unaccounted) = workers.map_or((0, 0), Workers::frames);
         Status {
             engine: self.engine.in_use(),
-            zero_copy: workers.is_some_and(|workers| workers.binding.zero_copy),
+            zero_copy: workers.is_some_and(|workers| workers.zero_copy),
             workers: workers.map_or(0, Workers::count),
             adopted: self.adopted,
             controlplane_connected: self.feed.is_connected(),
@@ -36,6 +33,13 @@ impl Router {
             frames,
             frames_unaccounted,
         }
+    }
+
+    pub(super) fn full_status(&self) -> FullStatus {
+        let mut status = FullStatus::from(self.status());
+        let memory = self.engine.workers().map(|workers| workers.memory).unwrap_or_default();
+        (status.packet_buffer_bytes, status.socket_kernel_bytes) = (memory.buffer_bytes, memory.kernel_bytes);
+        status
     }
 
     /// Why the dataplane is not doing its whole job, if it is not. A port that is down or absent is no fault.
@@ -96,7 +100,7 @@ impl Router {
 }
 
 fn queue(socket: &SocketInfo) -> Queue {
-    let kernel = sys::xdp_statistics(socket.fd.as_raw_fd()).unwrap_or_default();
+    let kernel = socket.statistics();
     let errors = RING_ERRORS.into_iter().zip(kernel).chain([("tx_dropped", socket.refused.get())]);
     let errors = errors.map(|(name, count)| (name.to_owned(), count)).collect();
     Queue {

@@ -168,7 +168,7 @@ impl Router {
             }
         }
         if ticks.is_multiple_of(PORT_TICKS) {
-            self.engine.advance();
+            self.engine.tick(&self.fib.generation());
             if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
                 self.reconcile();
             }

@@ -9,6 +9,7 @@ use anyhow::ensure;
 use zerocopy::IntoBytes;
 
 const GET_DRIVER: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
 const GET_SET_SIZES: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
@@ -84,6 +85,11 @@ pub fn channels(device: &str) -> io::Result<Channels> {
         Err(_) => [1, 1, 0, 0],
     };
     Ok(Channels { in_use: rx.min(tx), most: most_combined.max(most_rx.min(most_tx)), combined: most_combined > 0 })
+}
+
+/// How many buffers each receive queue holds, if the driver says.
+pub fn rx_ring(device: &str) -> Option<usize> {
+    Some(ethtool(device, &[GET_RINGS], 9).ok()?[5] as usize).filter(|&size| size > 0)
 }
 
 /// The state of one of the features that `ethtool -k` lists.

@@ -25,7 +25,7 @@ pub struct XdpFeatures {
 }
 
 /// A socket, the family's number, and its group for changes to devices.
-fn open() -> io::Result<(Netlink, u16, u32)> {
+pub(super) fn open() -> io::Result<(Netlink, u16, u32)> {
     let missing = || io::Error::other("the kernel does not report xdp-features; Linux 6.6 is needed");
     let netlink = Netlink::open(SockProtocol::NetlinkGeneric)?;
     let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0, 11, 0, libc::CTRL_ATTR_FAMILY_NAME as u8, 0];

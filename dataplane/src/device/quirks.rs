@@ -46,6 +46,10 @@ pub struct Quirks {
     pub truncates_jumbo_redirects: bool,
     /// In generic mode it passes on a hypervisor's packets with their checksums unfinished, and perhaps merged.
     pub passes_on_offloads: bool,
+    /// Attaching XDP adds queues that `ethtool -l` shows and that receive, but that no socket can send by.
+    pub adds_queues_for_xdp: bool,
+    /// For this long, each bind and release of a zero-copy queue stops every redirect to the device.
+    pub zero_copy_bind_milliseconds: Option<u32>,
 }
 
 impl Quirks {
@@ -68,8 +72,8 @@ impl Quirks {
             }
             // netvsc_xdp_set
             "hv_netvsc" => Quirks { max_native_mtu: Some(3506), merging: Merging::RefusesXdp, ..none },
-            // i40e_xdp_setup, i40e_xdp_xmit
-            "i40e" => Quirks { redirect_queue_is_cpu: true, ..resets },
+            // i40e_xdp_setup, i40e_xdp_xmit, i40e_queue_pair_disable
+            "i40e" => Quirks { redirect_queue_is_cpu: true, zero_copy_bind_milliseconds: Some(50), ..resets },
             // ice_xdp_setup_prog
             "ice" => resets,
             // igb_xdp_setup
@@ -81,9 +85,13 @@ impl Quirks {
             // mlx5e_xdp_allowed, mlx5e_xdp_xmit
             "mlx5_core" => Quirks { merging: Merging::RefusesXdp, redirect_queue_is_cpu: true, ..resets },
             // receive_buf, virtnet_xdp_set
-            "virtio_net" => {
-                Quirks { merging: Merging::Stops, skips_xdp_for_large_buffers: true, passes_on_offloads: true, ..none }
-            }
+            "virtio_net" => Quirks {
+                merging: Merging::Stops,
+                skips_xdp_for_large_buffers: true,
+                passes_on_offloads: true,
+                adds_queues_for_xdp: true,
+                ..none
+            },
             _ => none,
         }
     }

@@ -18,7 +18,7 @@ use crate::counters::PortCounters;
 use crate::device;
 use crate::fib::Generation;
 
-const DEAF: &str = "port-deaf";
+pub const DEAF: &str = "port-deaf";
 const TX_FAILING: &str = "tx-failing";
 
 /// By interface index, how many frames each port's device says have arrived.
