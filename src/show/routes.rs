@@ -2,10 +2,12 @@
 
 use anyhow::Result;
 use peregrine_common::Family;
-use peregrine_common::api::controlplane::{Attributes, Path, Request, Route, RouteFilter, Scope, View};
+use peregrine_common::api::controlplane::{
+    Attributes, Path, PathDetails, Request, RouteDetails, RouteFilter, Scope, View,
+};
 
 use super::{Rows, list};
-use crate::output::units::{counted, flags, joined, optional};
+use crate::output::units::{counted, duration, flags, joined, optional};
 use crate::output::{Format, Output, Table};
 use crate::router::{Destination, File, Router};
 
@@ -78,24 +80,31 @@ impl Args {
     }
 }
 
-fn table(out: &mut Output, routes: Rows<Route>, none: &str) -> Result<()> {
-    let mut table = Table::new(out, &["  Prefix", "Next hop", ">Pref", ">MED", "AS path"]);
+fn table(out: &mut Output, routes: Rows<RouteDetails>, none: &str) -> Result<()> {
+    let mut table = Table::new(out, &["  Prefix", "Next hop", ">Pref", ">MED", ">Age", "AS path"]);
     for route in routes {
         let route = route?;
-        for path in route.paths {
+        for PathDetails { path, age_seconds, unreachable, .. } in route.paths {
             let mark = match path {
                 Path { rejected: Some(_), .. } => 'x',
                 Path { best: true, .. } => '*',
                 Path { multipath: true, .. } => '=',
+                _ if unreachable.is_some() => '!',
                 _ => ' ',
             };
-            let remarks = flags([(path.stale, "stale"), (path.hijack, "flagged as a hijack")]);
+            let unreachable = optional(unreachable.map(|why| format!("unusable: {why}")));
+            let remarks = flags([
+                (!unreachable.is_empty(), &unreachable),
+                (path.stale, "stale"),
+                (path.hijack, "flagged as a hijack"),
+            ]);
             let attributes = path.attributes;
             table.row([
                 format!("{mark} {}", route.prefix),
                 attributes.next_hop.map_or(path.from, |address| address.to_string()),
                 optional(attributes.local_pref),
                 optional(attributes.med),
+                optional(age_seconds.map(duration)),
                 attributes.as_path,
             ])?;
             match path.rejected {
@@ -108,7 +117,7 @@ fn table(out: &mut Output, routes: Rows<Route>, none: &str) -> Result<()> {
     table.finish(none)
 }
 
-fn details(out: &mut Output, routes: Rows<Route>, none: &str) -> Result<()> {
+fn details(out: &mut Output, routes: Rows<RouteDetails>, none: &str) -> Result<()> {
     let mut any = false;
     for route in routes {
         let route = route?;
@@ -116,7 +125,11 @@ fn details(out: &mut Output, routes: Rows<Route>, none: &str) -> Result<()> {
             out.line("")?;
         }
         out.line(format_args!("{} has {}", route.prefix, counted(route.paths.len(), "path", "paths")))?;
-        route.paths.iter().try_for_each(|path| describe_path(out, path))?;
+        for details in &route.paths {
+            describe_path(out, &details.path)?;
+            out.field("Unusable", optional(details.unreachable.as_ref()))?;
+            out.field("Age", optional(details.age_seconds.map(duration)))?;
+        }
     }
     if any { Ok(()) } else { out.line(none) }
 }
@@ -168,10 +181,10 @@ pub struct WatchArgs {
 
 impl WatchArgs {
     pub fn run(self) -> Result<()> {
-        let mut routes = self.file.router()?.follow::<Route, _>(&Request::Watch)?;
+        let mut routes = self.file.router()?.follow::<RouteDetails, _>(&Request::Watch)?;
         Output::with(|out| {
             while let Some(route) = routes.next().transpose()? {
-                match route.paths.first() {
+                match route.paths.first().map(|details| &details.path) {
                     _ if self.format.json => out.json(&route)?,
                     Some(Path { from, attributes: Attributes { as_path, .. }, .. }) => {
                         out.hanging("+ ", format_args!("{} from {from}  {as_path}", route.prefix))?;

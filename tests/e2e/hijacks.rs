@@ -4,7 +4,7 @@ use anyhow::Result;
 use peregrine_bench::lab::{Peregrine, Plane, pause, wait_eq, wait_until};
 use peregrine_common::api::controlplane::{Hijack, Request, View};
 
-use crate::exchange::{Exchange, Neighbor, config, data, neighbor, routes, verdicts, wait_verdict};
+use crate::exchange::{ASN, Exchange, Neighbor, config, data, neighbor, routes, verdicts, wait_verdict};
 
 /// A router whose neighbour 1 is AS 1 and announces 20.0.0.0/8 for AS 10, and whose neighbour 2 is AS 2.
 fn owned(network: &Exchange, tables: &str) -> Result<(Peregrine, [Neighbor; 2])> {
@@ -131,7 +131,7 @@ fn a_customer_can_blackhole_its_own_addresses_and_no_others() -> Result<()> {
     ]))?;
     let [owner, stranger, not_allowed] = [network.speaker(1, 1)?, network.speaker(2, 2)?, network.speaker(3, 3)?];
     owner.announce("10.20.0.0/16", &[1])?;
-    not_allowed.announce("10.20.0.0/17", &[3])?;
+    not_allowed.announce("10.20.0.8/29", &[3])?;
     source.wait_ping("10.20.0.7")?;
 
     stranger.announce_with("10.20.0.8/32", &[2], &["blackhole"])?;
@@ -147,4 +147,41 @@ fn a_customer_can_blackhole_its_own_addresses_and_no_others() -> Result<()> {
     owner.withdraw("10.20.0.0/16")?;
     wait_verdict(&router, "10.20.0.7/32 from 1", "blackhole outside")?;
     source.wait_ping("10.20.0.7")
+}
+
+#[test]
+fn a_customers_and_a_detectors_blackholes_reach_the_upstream_and_a_strangers_do_not() -> Result<()> {
+    let network = Exchange::new(3)?;
+    let router = network.router.peregrine(&config(&[
+        "announce = ['10.30.0.0/16']; [dataplane]; interfaces = ['eth0']",
+        &neighbor(1, 1, "relationship = 'customer'; blackhole = true"),
+        &neighbor(2, ASN, "blackhole = true"),
+        &neighbor(3, 3, "relationship = 'peer'"),
+        "[[neighbor]]; address = '10.0.0.2'; asn = 9; passive = true; relationship = 'provider'; export = 'up'",
+        "[[policy.up]]; match = { community = 'blackhole' }; set = { add-community = '9:666' }; action = 'accept'",
+        "[[policy.up]]; action = 'accept'",
+    ]))?;
+    let upstream = network.outside.bird(&format!(
+        "router id 10.0.0.2;
+         protocol bgp peregrine {{ local 10.0.0.2 as 9; neighbor 10.0.0.1 as {ASN}; connect delay time 0;
+             connect retry time 1; ipv4 {{ import filter {{ if (9, 666) ~ bgp_community then accept; reject; }}; export none; }}; }}"
+    ))?;
+    let [customer, detector, peer] = [network.speaker(1, 1)?, network.speaker(2, ASN)?, network.speaker(3, 3)?];
+    peer.announce("10.21.0.0/24", &[3])?;
+    wait_verdict(&router, "10.21.0.0/24 from 3", "accepted")?;
+    customer.announce("10.20.0.0/15", &[1])?;
+    customer.announce_with("10.21.0.7/32", &[1], &["blackhole"])?;
+    customer.announce_with("10.20.0.7/32", &[1], &["blackhole"])?;
+    detector.announce_with("10.30.0.7/32", &[], &["blackhole"])?;
+    for address in ["10.20.0.7", "10.30.0.7"] {
+        upstream.wait_route(&format!("{address}/32"))?;
+        wait_until("the blackhole", || {
+            Ok(router.json(&format!("show fib {address}"))?.to_string().contains("blackhole"))
+        })?;
+    }
+    wait_verdict(&router, "10.21.0.7/32 from 1", "blackhole outside")?;
+    assert_eq!(upstream.count("protocol peregrine")?, 2);
+
+    detector.withdraw("10.30.0.7/32")?;
+    upstream.wait_no_route("10.30.0.7/32")
 }

@@ -27,6 +27,7 @@ mod monitoring;
 mod multipath;
 mod neighbors;
 mod networks;
+mod next_hops;
 mod offloads;
 mod one_router;
 mod package;

@@ -212,6 +212,47 @@ pub struct Route {
     pub paths: Vec<Path>,
 }
 
+/// A [`Route`] with all that is known of its paths. Whatever is answered with a [`Route`] can be read as this too.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RouteDetails {
+    pub prefix: Prefix,
+    /// Best first.
+    pub paths: Vec<PathDetails>,
+}
+
+impl RouteDetails {
+    pub fn new(prefix: Prefix, paths: Vec<PathDetails>) -> RouteDetails {
+        RouteDetails { prefix, paths }
+    }
+}
+
+impl From<RouteDetails> for Route {
+    fn from(route: RouteDetails) -> Route {
+        Route { prefix: route.prefix, paths: route.paths.into_iter().map(|details| details.path).collect() }
+    }
+}
+
+/// A [`Path`], and more about it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PathDetails {
+    #[serde(flatten)]
+    pub path: Path,
+    /// Time since the path was first received with its present attributes.
+    #[serde(default)]
+    pub age_seconds: Option<u64>,
+    /// Why the next hop of an accepted path cannot be used, if it cannot.
+    #[serde(default)]
+    pub unreachable: Option<String>,
+}
+
+impl From<Path> for PathDetails {
+    fn from(path: Path) -> PathDetails {
+        PathDetails { path, ..PathDetails::default() }
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Path {
     /// A neighbour's name, or `announced`, `aggregate`, `static`, `connected` or `kernel`.

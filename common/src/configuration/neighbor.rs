@@ -93,6 +93,8 @@ settings! {
         /// Also implied by the relationship `rs-client`.
         route_server_client: bool = false,
         next_hop_self: bool = false,
+        /// `next-hop-self` for routes learned over eBGP only.
+        next_hop_self_ebgp: bool = false,
         /// How often our AS may stand in a received path.
         allow_own_as: u8 = 0,
         remove_private_as: bool = false,

@@ -21,6 +21,8 @@ pub struct Entry {
     pub peer: u16,
     /// The path identifier, or `None` if the session has no ADD-PATH.
     pub path_id: Option<u32>,
+    /// How long before the dump the path was received.
+    pub age_seconds: u32,
     pub attrs: AttrsBuf,
     pub next_hop: NextHop,
 }
@@ -83,7 +85,12 @@ impl Writer {
         let attrs = entry.attrs.view().0;
         let length = u16::try_from(attrs.len()).ok()?;
         out.extend(entry.peer.to_be_bytes());
-        out.extend([Some(self.time), entry.path_id].into_iter().flatten().flat_map(u32::to_be_bytes));
+        out.extend(
+            [Some(self.time.saturating_sub(entry.age_seconds)), entry.path_id]
+                .into_iter()
+                .flatten()
+                .flat_map(u32::to_be_bytes),
+        );
         out.extend(length.to_be_bytes());
         out.extend_from_slice(attrs);
         Some(())

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use peregrine_common::configuration::{
-    self, AsNumbers, AsPathPattern, CommunityPattern, InterfacePattern, NeighborPattern, Network, NumberRange,
-    Relationship, SourceKinds,
+    self, AsNumbers, AsPathPattern, Community, CommunityPattern, InterfacePattern, NeighborPattern, Network,
+    NumberRange, Relationship, SourceKinds,
 };
 use peregrine_common::{Asn, Prefix};
 
@@ -13,7 +13,7 @@ use super::sets::Sets;
 use super::{Context, Route, communities};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::as_path::{AsPath, SegmentKind};
-use crate::wire::attrs::code;
+use crate::wire::attrs::{code, community};
 
 /// All of these must hold. The cheap ones come first. Every policy that has a rule shares its conditions.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -141,6 +141,20 @@ impl Conditions {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Whether the route has the BLACKHOLE community, and a condition asks for that one and not merely for any.
+    #[inline]
+    pub fn names_blackhole(&self, route: &Route<'_>) -> bool {
+        let [blackhole, beside] =
+            [community::BLACKHOLE, community::BLACKHOLE + 1].map(|it| Community::Standard(it.to_be_bytes()));
+        self.0.iter().any(|condition| match condition {
+            Condition::Community(patterns) | Condition::AllCommunities(patterns) => {
+                route.current().communities().any(|it| it == community::BLACKHOLE)
+                    && patterns.iter().any(|pattern| pattern.matches(blackhole) && !pattern.matches(beside))
+            }
+            _ => false,
+        })
     }
 
     pub fn reads_prefix(&self) -> bool {

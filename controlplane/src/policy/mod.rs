@@ -217,6 +217,7 @@ impl Policy {
             }
             named.0 |= invalid.0 && rule.when.reads_rpki();
             named.1 |= invalid.1 && rule.when.reads_aspa();
+            context.named_blackhole |= rule.when.names_blackhole(route);
             if let Some(set) = &rule.set {
                 edit::apply(set, route, context);
             }

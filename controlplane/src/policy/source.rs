@@ -31,12 +31,14 @@ pub(crate) struct Context<'a> {
     pub present: &'a [Arc<WatchedRoute>],
     /// Set by the policy: the FIB is to drop the route's traffic.
     pub blackhole: bool,
+    /// Set by the policy: a rule that matched asked for the BLACKHOLE community by name.
+    pub named_blackhole: bool,
 }
 
 impl<'a> Context<'a> {
     #[inline]
     pub fn new(source: &'a RouteSource, stored: Attrs<'a>, local_pref: u32) -> Self {
-        Context { source, interface: None, stored, local_pref, present: &[], blackhole: false }
+        Context { source, interface: None, stored, local_pref, present: &[], blackhole: false, named_blackhole: false }
     }
 
     /// For a route of which nothing is known but its attributes.

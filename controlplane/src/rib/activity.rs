@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::inbound::MAX_PATHS_OF_PREFIX;
+use super::log_limit::LogLimit;
 use super::table::MAX_NEXT_HOPS;
-
-const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Activity {
@@ -18,7 +17,7 @@ pub struct Activity {
     last_convergence: Duration,
     /// The totals of [`Activity::report`] that have been logged.
     reported: [u64; 3],
-    next_report: Option<Instant>,
+    log_limit: LogLimit,
 }
 
 impl Activity {
@@ -52,7 +51,7 @@ impl Activity {
     /// Logs by how much the totals of lost routes have grown. It does so seldom, so that no neighbour floods the log.
     pub fn report(&mut self, refused: u64, too_long: u64, without_group: u64, now: Instant) {
         let totals = [refused, too_long, without_group];
-        if totals == self.reported || self.next_report.is_some_and(|time| now < time) {
+        if totals == self.reported || !self.log_limit.allows(now) {
             return;
         }
         let [refused, too_long, without_group] = [0, 1, 2].map(|at| totals[at] - self.reported[at]);
@@ -68,6 +67,6 @@ impl Activity {
         if without_group > 0 {
             warn!("{without_group} routes are unreachable in the FIB, which has no room for more next-hop groups");
         }
-        (self.reported, self.next_report) = (totals, Some(now + REPORT_INTERVAL));
+        self.reported = totals;
     }
 }

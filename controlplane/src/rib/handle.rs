@@ -149,7 +149,7 @@ impl Handle {
     }
 
     /// The next page of a listing, and the listing to go on with.
-    pub async fn list_routes(&self, mut listing: Listing) -> (Vec<api::Route>, Listing) {
+    pub async fn list_routes(&self, mut listing: Listing) -> (Vec<api::RouteDetails>, Listing) {
         self.read(move |rib| (rib.list_routes(&mut listing), listing)).await
     }
 
@@ -170,7 +170,7 @@ impl Handle {
     }
 
     /// The next changes for a watcher, and whether there are more.
-    pub async fn watcher_page(&self, watcher: Arc<Notify>) -> (Vec<api::Route>, bool) {
+    pub async fn watcher_page(&self, watcher: Arc<Notify>) -> (Vec<api::RouteDetails>, bool) {
         self.call(move |rib| rib.watchers.page(&rib.routes, &watcher)).await
     }
 

@@ -20,6 +20,8 @@ mod decision;
 mod fib;
 mod handle;
 mod inbound;
+mod log_limit;
+mod martians;
 mod monitor;
 mod outbound;
 mod overrides;
@@ -264,6 +266,8 @@ impl Rib {
         self.collectors.tidy();
         self.watchers.tidy();
         self.inbound.tick(&mut self.routes);
+        self.decision.recursion().report_problems(&self.routes);
+        self.fib.retry_short_of_groups(&mut self.routes);
         if self.activity.count_tick().is_multiple_of(8) || self.backlog.is_empty() && self.routes.jobs().is_empty() {
             self.routes.schedule_free();
         }

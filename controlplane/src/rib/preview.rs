@@ -15,7 +15,7 @@ use super::inbound::{Import, Inbound, LocalRoute, Origination};
 use super::outbound::{Export, Outbound};
 use super::overrides::Overrides;
 use super::settings::Settings;
-use super::table::{HopKey, Local, Path, PathFlags, PeerId, PrefixId, Routes, Tags, Verdict, mark};
+use super::table::{HopKey, Local, Path, PeerId, PrefixId, Routes, Tags, Verdict, mark};
 
 /// Paths and advertisements looked at in one go.
 const SLICE: usize = 8192;
@@ -119,8 +119,7 @@ impl Workspace<'_> {
             let key = HopKey { peer: kind.peer(), next_hop, interface, direct: false };
             let Some(hop) = self.routes.next_hops_mut().intern(key) else { continue };
             let received = self.routes.intern(attrs.view(), hop, Tags { local_pref: 0, marks: mark::LOCAL });
-            let (verdict, flags) = (Verdict::accept(received), PathFlags::default());
-            old.push(Path { received, verdict, path_id: 0, peer: kind.peer(), flags, epoch: 0 });
+            old.push(Path::new(kind.peer(), 0, received, 0));
         }
 
         let mut new = Vec::new();
@@ -134,7 +133,7 @@ impl Workspace<'_> {
                 let change = preview.of(&self.routes.peers()[path.peer].name);
                 *if would_be { &mut change.accepted_gained } else { &mut change.accepted_lost } += 1;
             }
-            new.extend(verdict.map(|verdict| Path { verdict, ..path }));
+            new.extend(verdict.map(|verdict| path.with_verdict(verdict)));
         }
         self.recursion.resolve_new(self.routes);
 

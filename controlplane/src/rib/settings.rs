@@ -39,6 +39,8 @@ pub struct Settings {
     pub(super) public_asn: Asn,
     /// Whether a FIB or a kernel table is to be written.
     pub(super) forwards: bool,
+    /// Whether any neighbour's blackhole requests are obeyed.
+    pub(super) obeys_blackholes: bool,
     /// Whether a kernel route's realm is its IGP cost, in place of its metric.
     pub(super) cost_in_realm: bool,
     /// The dataplane's interfaces, if there is a dataplane.
@@ -59,6 +61,7 @@ impl Settings {
             decision: (&config.router).into(),
             public_asn: config.router.public_asn(),
             forwards: config.dataplane.is_some() || config.kernel.export_table.is_some(),
+            obeys_blackholes: config.neighbors.iter().any(|neighbor| neighbor.blackhole),
             cost_in_realm: config.kernel.igp_cost == IgpCost::Realm,
             ports: config
                 .dataplane

@@ -219,7 +219,7 @@ impl Simulation {
     pub fn for_each_route(&self, filter: RouteFilter, mut visit: impl FnMut(api::Route)) -> Result<(), String> {
         let mut listing = Listing::new(filter)?;
         while !listing.is_finished() {
-            self.rib.view().list_routes(&mut listing).into_iter().for_each(&mut visit);
+            self.rib.view().list_routes(&mut listing).into_iter().map(api::Route::from).for_each(&mut visit);
         }
         Ok(())
     }

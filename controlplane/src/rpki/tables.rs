@@ -45,6 +45,13 @@ impl Tables {
         origin != Asn(0) && self.vrps[prefix.family()].covering(prefix).any(|vrp| vrp.asn == origin)
     }
 
+    /// The length of the longest VRPs that cover `prefix`, and their origins.
+    pub(crate) fn most_specific(&self, prefix: &Prefix) -> Option<(u8, Vec<Asn>)> {
+        let covering = || self.vrps[prefix.family()].covering(prefix);
+        let length = covering().map(|vrp| vrp.length).max()?;
+        Some((length, covering().filter(|vrp| vrp.length == length).map(|vrp| vrp.asn).collect()))
+    }
+
     /// Verifies a path that came from a neighbour that is `from` to us. With no ASPAs at all, it is unknown.
     pub fn verify_path(&self, path: AsPath<'_>, from: Relationship) -> AspaState {
         aspa::verify(&self.providers, path, from)

@@ -14,7 +14,7 @@ const NO_PARENT: u32 = u32::MAX;
 #[derive(Clone, Copy)]
 pub(super) struct Entry {
     start: u128,
-    length: u8,
+    pub length: u8,
     pub max_length: u8,
     pub asn: Asn,
     parent: u32,

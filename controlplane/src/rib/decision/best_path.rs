@@ -59,7 +59,7 @@ impl Candidate<'_> {
             id = attrs.number(code::ORIGINATOR_ID).unwrap_or(id);
             clusters = attrs.list::<4>(code::CLUSTER_LIST).len();
         }
-        (id, clusters, self.peer.address, self.path.path_id)
+        (id, clusters, self.peer.address, self.path.path_id())
     }
 }
 

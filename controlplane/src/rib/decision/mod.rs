@@ -6,6 +6,7 @@ pub mod best_path;
 mod forwarding;
 mod recursion;
 mod resolve;
+mod shares;
 mod throttle;
 
 use std::collections::BTreeSet;

@@ -5,10 +5,14 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 use peregrine_common::Prefix;
 use peregrine_common::configuration::Discard;
+use peregrine_common::problems::{self, Problem};
+use tracing::warn;
 
 use super::resolve::Resolver;
+use super::shares::Shares;
 use crate::rib::fib::{Fib, GroupKey, Plan};
-use crate::rib::table::{FibRoute, Holds, NextHopId, PeerId, PrefixId, Reach, Routes, Table, Task, covered, touched};
+use crate::rib::log_limit::LogLimit;
+use crate::rib::table::{FibRoute, Holds, NextHopId, PeerId, PrefixId, Reach, Routes, Table, Task, touched};
 
 pub struct Recursion {
     /// Something that next hops resolve through has changed.
@@ -19,11 +23,23 @@ pub struct Recursion {
     statics: HashMap<PrefixId, Plan>,
     /// The entries of `statics`, which may have no path.
     static_entries: Holds,
+    /// The entries of the static routes that do not resolve, which are kept for `explain`.
+    unresolved_statics: Holds,
+    shares: Shares,
+    log_limit: LogLimit,
 }
 
 impl Recursion {
     pub(super) fn new(table: &Table) -> Recursion {
-        Recursion { due: false, watched: BTreeSet::new(), statics: HashMap::default(), static_entries: table.holds() }
+        Recursion {
+            due: false,
+            watched: BTreeSet::new(),
+            statics: HashMap::default(),
+            static_entries: table.holds(),
+            unresolved_statics: table.holds(),
+            shares: Shares::default(),
+            log_limit: LogLimit::default(),
+        }
     }
 
     /// Has everything resolved again, since the host or the settings have changed.
@@ -33,7 +49,7 @@ impl Recursion {
 
     /// Whether [`Recursion::resolve`] has anything to do.
     pub fn has_work(&self, routes: &Routes) -> bool {
-        self.due || routes.next_hops().has_unresolved()
+        self.due || routes.next_hops().has_unresolved() || self.shares.is_due(routes)
     }
 
     /// The entries of the static routes that resolve.
@@ -49,12 +65,41 @@ impl Recursion {
     #[inline]
     pub(super) fn paths_changed(&mut self, prefix: &Prefix) {
         if !self.watched.is_empty() {
-            self.due |= covered(&self.watched, prefix).next().is_some();
+            self.due |= self.watched.range(prefix..).next().is_some_and(|address| prefix.covers(address));
         }
     }
 
     /// Resolves the new next hops, or everything if that is due. Says whether the usable static routes have changed.
     pub fn resolve(&mut self, routes: &mut Routes, fib: &mut Fib) -> bool {
+        let statics_changed = self.resolve_what_is_due(routes, fib);
+        if self.shares.is_due(routes) {
+            self.shares.update(routes);
+        }
+        statics_changed
+    }
+
+    /// Tells the operator of the static routes and next hops that are not in the FIB.
+    pub fn report_problems(&self, routes: &Routes) {
+        let unresolved = self.unresolved_statics.entries();
+        let statics = unresolved.iter().map(|id| {
+            let prefix = routes.table()[id].prefix;
+            Problem::warning(
+                "static-route-unresolved",
+                prefix.to_string(),
+                "the static route has no gateway that resolves",
+            )
+            .with_fix(format!("run `peregrine explain {prefix}`, and correct its `via` or `interface`"))
+        });
+        problems::replace("static-route-unresolved", statics);
+        let neighbors = self.shares.over().iter().map(|(&peer, count)| {
+            let message = format!("the FIB has no room for {count} of its next hops, so their routes are not used");
+            Problem::warning("too-many-next-hops", &routes.peers()[peer].name, message)
+                .with_fix("reject those routes, or set their next hop, in the import policy")
+        });
+        problems::replace("too-many-next-hops", neighbors);
+    }
+
+    fn resolve_what_is_due(&mut self, routes: &mut Routes, fib: &mut Fib) -> bool {
         // Past this, most of the watched addresses are of next hops that have gone.
         let watch_limit = 2 * routes.next_hops().len() + 64 * routes.settings().statics.len() + 1024;
         if !std::mem::take(&mut self.due) && self.watched.len() <= watch_limit {
@@ -93,24 +138,39 @@ impl Recursion {
             self.watched.insert(Prefix::host(key.next_hop.address));
         }
         let changed = hop.resolution != resolution;
+        if let Some(why) = resolution.failure.filter(|_| changed && resolution.invalid)
+            && self.log_limit.allows(routes.now())
+        {
+            let (name, address) = (&routes.peers()[key.peer].name, key.next_hop.address);
+            warn!("neighbor {name}: the next hop {address} {why}, so no route is forwarded by it");
+        }
         routes.next_hops_mut().set_resolution(id, resolution);
         changed.then_some(key.peer)
     }
 
     /// Resolves the static routes, and says whether any outcome has changed.
     fn resolve_statics(&mut self, routes: &mut Routes) -> bool {
-        let mut plans = Vec::new();
+        let (mut plans, mut unresolved) = (Vec::new(), Vec::new());
         for route in routes.settings().statics.values() {
             self.watched.extend(route.via.iter().map(|&via| Prefix::host(via)));
             let outcome = match Resolver::new(routes).static_reach(route) {
                 _ if route.discard == Some(Discard::Unreachable) => Plan::Fixed(FibRoute::STATIC_UNREACHABLE),
                 Reach::Blackhole => Plan::Fixed(FibRoute::STATIC_BLACKHOLE),
                 Reach::Gateways(gateways) => Plan::Group(GroupKey::Static(gateways)),
-                Reach::None | Reach::Local => continue,
+                Reach::None | Reach::Local => {
+                    unresolved.push(route.prefix);
+                    continue;
+                }
             };
             plans.push((route.prefix, outcome));
         }
         let table = routes.table_mut();
+        self.unresolved_statics = table.holds();
+        for prefix in unresolved {
+            let id = table.entry_for(&prefix);
+            table.retire_if_empty(id);
+            self.unresolved_statics.insert(id);
+        }
         let usable: HashMap<_, _> =
             plans.into_iter().map(|(prefix, outcome)| (table.entry_for(&prefix), outcome)).collect();
         let before = std::mem::replace(&mut self.statics, usable);

@@ -11,10 +11,13 @@ use peregrine_common::channel::{self, MAX_LIVE_GROUPS};
 use peregrine_common::linux::Gateway;
 use smallvec::SmallVec;
 
-use crate::rib::table::{GroupNumber, NextHopId, NextHops, Slab, merged};
+use crate::rib::table::{GroupNumber, NextHopId, NextHops, PeerId, Slab, merged};
 
-/// With this many groups, new ones do without backups and multipath, to leave room for simple ones.
-const SIMPLE_ONLY: usize = MAX_LIVE_GROUPS / 2;
+/// The most next hops that routes may use at once. Each is sure of a simple group, which has that next hop alone.
+pub const MAX_FIB_NEXT_HOPS: usize = MAX_LIVE_GROUPS / 8 * 5;
+/// The most groups with a backup or multipath. What these two limits leave is for static routes, and for the groups
+/// that wait to be freed.
+const MAX_COMPOUND_GROUPS: usize = MAX_LIVE_GROUPS / 16 * 5;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum GroupKey {
@@ -29,6 +32,12 @@ impl GroupKey {
             GroupKey::Static(_) => (&[][..], None),
         };
         primary.iter().copied().chain(backup)
+    }
+
+    /// The key without its backup and multipath, if it has either.
+    pub fn simplified(&self) -> Option<GroupKey> {
+        let first = self.next_hops().next().filter(|_| self.next_hops().count() > 1)?;
+        Some(GroupKey::Paths { primary: smallvec::smallvec![first], backup: None })
     }
 
     /// Where the group leads now. `vouched` holds the next-hop addresses that some present peer still announces.
@@ -64,6 +73,8 @@ pub struct NextHopGroup {
     key: Option<GroupKey>,
     pub gateways: channel::Group,
     routes: u32,
+    /// For a group with a backup or multipath, the peer that it is counted against.
+    payer: Option<PeerId>,
     /// The dataplane has been told of the group on this connection.
     pub defined: bool,
 }
@@ -83,15 +94,20 @@ pub struct NextHopGroups {
     /// The groups that are new or changed, and not yet sent.
     pub dirty: BTreeSet<GroupNumber>,
     idle: BTreeSet<GroupNumber>,
+    /// How many groups have a backup or multipath, in all and by the peer that they are counted against.
+    compound: usize,
+    compound_of: HashMap<PeerId, usize>,
+    /// A group has been freed since this was last cleared.
+    pub gained_room: bool,
 }
 
 impl NextHopGroups {
     /// Counts one more route for the group, made if need be. `None` if there is no room for it.
     #[inline]
-    pub fn hold(&mut self, key: GroupKey, hops: &mut NextHops) -> Option<GroupNumber> {
-        let number = match self.last.filter(|&last| self.all[last].key.as_ref() == Some(&key)) {
+    pub fn hold(&mut self, key: &GroupKey, hops: &mut NextHops) -> Option<GroupNumber> {
+        let number = match self.last.filter(|&last| self.all[last].key.as_ref() == Some(key)) {
             Some(last) => last,
-            None => self.index.get(&key).copied().or_else(|| self.create(key, hops))?,
+            None => self.index.get(key).copied().or_else(|| self.create(key, hops))?,
         };
         self.all[number].routes += 1;
         self.last = Some(number);
@@ -99,23 +115,26 @@ impl NextHopGroups {
     }
 
     #[cold]
-    fn create(&mut self, mut key: GroupKey, hops: &mut NextHops) -> Option<GroupNumber> {
-        if self.all.len() >= SIMPLE_ONLY
-            && let GroupKey::Paths { primary, backup } = &mut key
-        {
-            primary.truncate(1);
-            *backup = None;
-            if let Some(&number) = self.index.get(&key) {
-                return Some(number);
-            }
-        }
+    fn create(&mut self, key: &GroupKey, hops: &mut NextHops) -> Option<GroupNumber> {
         if self.all.len() >= MAX_LIVE_GROUPS {
             return None;
         }
+        // Combinations multiply by the peer with the most next hops, so it pays. No peer can take the last of the room.
+        let peers =
+            key.simplified().into_iter().flat_map(|_| key.next_hops()).filter_map(|id| Some(hops[id].key?.peer));
+        let payer = peers.max_by_key(|&peer| hops.count_of(peer));
+        if let Some(peer) = payer {
+            let count = self.compound_of.entry(peer).or_default();
+            if *count >= 4 * (MAX_COMPOUND_GROUPS - self.compound) {
+                return None;
+            }
+            (*count, self.compound) = (*count + 1, self.compound + 1);
+        }
         key.next_hops().for_each(|id| hops.hold(id));
         let gateways = key.gateways(hops, &HashSet::default());
-        let number = self.all.insert(NextHopGroup { key: Some(key.clone()), gateways, routes: 0, defined: false });
-        self.index.insert(key, number);
+        let number =
+            self.all.insert(NextHopGroup { key: Some(key.clone()), gateways, routes: 0, payer, defined: false });
+        self.index.insert(key.clone(), number);
         self.dirty.insert(number);
         Some(number)
     }
@@ -157,7 +176,13 @@ impl NextHopGroups {
                 if self.all[number].defined && !tell(number) {
                     return;
                 }
-                if let Some(key) = self.all.remove(number).key {
+                let group = self.all.remove(number);
+                if let Some(peer) = group.payer {
+                    self.compound -= 1;
+                    self.compound_of.entry(peer).and_modify(|count| *count -= 1);
+                }
+                self.gained_room = true;
+                if let Some(key) = group.key {
                     key.next_hops().for_each(|id| hops.release(id));
                     self.index.remove(&key);
                 }

@@ -10,9 +10,9 @@ use peregrine_common::channel::{self, ChannelError, Delta, GroupId, Source, Targ
 use peregrine_common::host::KernelTarget;
 use tokio::sync::mpsc;
 
-pub use self::groups::GroupKey;
 use self::groups::NextHopGroups;
-use crate::rib::table::{FibRoute, GroupNumber, PrefixId, Routes, Subscription, Table, bitmap};
+pub use self::groups::{GroupKey, MAX_FIB_NEXT_HOPS};
+use crate::rib::table::{Bitmap, FibRoute, GroupNumber, PrefixId, Routes, Subscription, Table, Task, bitmap};
 
 /// Routes in one atomic batch.
 const BATCH: usize = 16_384;
@@ -64,6 +64,8 @@ pub struct Fib {
     dataplane: Option<Sink<Writer>>,
     kernel: Option<Sink<mpsc::Sender<KernelChange>>>,
     counts: FibCounts,
+    /// The entries that did not get the group that they asked for.
+    short_of_groups: Bitmap,
 }
 
 impl Fib {
@@ -108,13 +110,10 @@ impl Fib {
         let new = match plan {
             None => FibRoute::NONE,
             Some(Plan::Fixed(fixed)) => fixed,
-            Some(Plan::Group(key)) => self.groups.hold(key, routes.next_hops_mut()).map_or_else(
-                || {
-                    self.counts.without_group += 1;
-                    FibRoute::UNREACHABLE
-                },
-                FibRoute::through,
-            ),
+            Some(Plan::Group(key)) => match self.groups.hold(&key, routes.next_hops_mut()) {
+                Some(number) => FibRoute::through(number),
+                None => self.make_do(routes, id, &key),
+            },
         };
         let old = routes.table()[id].fib;
         routes.table_mut().set_fib_route(id, new);
@@ -124,6 +123,22 @@ impl Fib {
                 self.counts.routes + u64::from(new != FibRoute::NONE) - u64::from(old != FibRoute::NONE);
             self.dataplane.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
             self.kernel.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
+        }
+    }
+
+    /// The route for an entry whose group there is no room for: one without backup and multipath, or else unreachable.
+    #[cold]
+    fn make_do(&mut self, routes: &mut Routes, id: PrefixId, key: &GroupKey) -> FibRoute {
+        self.short_of_groups.insert(id);
+        let simple = key.simplified().and_then(|key| self.groups.hold(&key, routes.next_hops_mut()));
+        self.counts.without_group += u64::from(simple.is_none() && routes.table()[id].fib != FibRoute::UNREACHABLE);
+        simple.map_or(FibRoute::UNREACHABLE, FibRoute::through)
+    }
+
+    /// Has the entries decided again that did not get their group, if any group has been freed since.
+    pub fn retry_short_of_groups(&mut self, routes: &mut Routes) {
+        if std::mem::take(&mut self.groups.gained_room) {
+            routes.schedule_each(Task::Redecide, &std::mem::take(&mut self.short_of_groups));
         }
     }
 

@@ -2,11 +2,12 @@
 
 use peregrine_common::Prefix;
 use peregrine_common::configuration::HijackAction;
+use tracing::warn;
 
 use super::Inbound;
-use super::blackhole::may_blackhole;
+use super::blackhole::Request;
 use super::import::{Facts, Import, Screened};
-use crate::rib::table::{AttrId, HopKey, Path, PathFlags, PrefixId, Reason, Rejection, Routes, Tags, Verdict};
+use crate::rib::table::{AttrId, HopKey, Path, PrefixId, Reason, Rejection, Routes, Tags, Verdict};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::AttrsBuf;
 
@@ -88,8 +89,12 @@ impl Inbound {
         Facts {
             validity: routes.validity(prefix, &routes.attr_sets()[path.received]),
             aspa: memo.aspa,
-            blackhole: memo.screened.wants_blackhole.then(|| may_blackhole(routes, path.peer, import, prefix)),
-            damped: import.damping && self.damper.is_suppressed(&(path.peer, *prefix, path.path_id)),
+            blackhole: memo
+                .screened
+                .wants_blackhole
+                .then(|| Request { routes, hijacks: &self.hijacks, prefix, path }.is_authorised()),
+            unroutable: import.unroutable(prefix),
+            damped: import.damping && self.damper.is_suppressed(&(path.peer, *prefix, path.path_id())),
             long_lived_stale: adj_rib_in.long_lived && path.epoch != adj_rib_in.epoch(),
         }
     }
@@ -107,13 +112,16 @@ impl Inbound {
         let import = &self.imports[usize::from(path.peer.0)];
         let facts = self.facts(routes, import, prefix, path, memo);
         if facts.blackhole.is_some() {
-            self.blackholes.note_request(*prefix);
+            self.blackholes.note_request(*prefix, id);
+        }
+        if facts.unroutable == Some(Reason::Martian) && self.martian_log.allows(routes.now()) {
+            warn!("neighbor {}: ignoring {prefix}, which cannot be routed", routes.peers()[path.peer].name);
         }
         path.verdict = memo.verdict(routes, import, prefix, facts, &mut self.scratch);
         let hijack = path.verdict.accepted().is_some()
             && facts.blackhole.is_none()
             && self.hijacks.is_suspect(routes, id, path, facts.validity == Validity::Valid);
-        path.flags = PathFlags::new(facts.validity, hijack);
+        path.flags.set(facts.validity, hijack, facts.blackhole.is_some());
         if hijack {
             let action = routes.settings().config.hijack.action;
             path.verdict = apply_hijack_action(routes, path.verdict, action, &mut self.scratch);

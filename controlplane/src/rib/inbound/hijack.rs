@@ -5,7 +5,6 @@
 //! when their paths go. So the usual route costs one comparison, and a prefix with many origins no more memory.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use foldhash::HashMap;
 use peregrine_common::api::controlplane as api;
@@ -14,7 +13,8 @@ use peregrine_common::{Asn, Prefix};
 use smallvec::SmallVec;
 use tracing::{info, warn};
 
-use crate::rib::table::{AttrSet, AttrStore, Bitmap, Entry, KnownOrigin, Path, PrefixId, Routes, Table, touched};
+use super::own_space::OwnSpace;
+use crate::rib::table::{AttrSet, AttrStore, Bitmap, Entry, KnownOrigin, Path, PrefixId, Routes, Table, mark, touched};
 use crate::trie::Trie;
 use crate::wire::as_path::SegmentKind;
 
@@ -60,7 +60,7 @@ pub struct Hijacks {
     learn: u32,
     forget: u32,
     now: u32,
-    own: Trie,
+    own: OwnSpace,
     /// The prefixes of `allow`. Each value is a place in `allowed_origins`.
     allowed: Trie,
     allowed_origins: Vec<Vec<Asn>>,
@@ -123,9 +123,14 @@ impl Hijacks {
         HijackKind::ALL.map(|kind| (kind.name(), self.alerts[kind as usize]))
     }
 
-    /// Notes whether we announce a prefix, and says whether that changed anything.
-    pub fn set_own(&mut self, prefix: &Prefix, ours: bool) -> bool {
-        if ours { self.own.insert(prefix, 0).is_none() } else { self.own.remove(prefix).is_some() }
+    pub(super) fn own_space(&mut self) -> &mut OwnSpace {
+        &mut self.own
+    }
+
+    /// Whether a path is flagged only for lying within our own address space.
+    pub(super) fn is_flagged_as_own_space(&self, routes: &Routes, id: PrefixId, path: &Path) -> bool {
+        let suspect = origin_of(&routes.attr_sets()[path.received]).and_then(|origin| self.suspects.get(&(id, origin)));
+        suspect.is_some_and(|(claim, _)| claim.kind == HijackKind::OwnSpace)
     }
 
     pub fn suspects(&self, id: PrefixId, origin: Asn) -> bool {
@@ -180,10 +185,7 @@ impl Hijacks {
         let attr_set = &routes.attr_sets()[path.received];
         let Some(origin) = origin_of(attr_set).filter(|_| self.on) else { return false };
         let entry = &routes.table()[id];
-        let mut own = None;
-        if !self.own.is_empty() {
-            self.own.covering(&entry.prefix, |length, _| own = Some(length));
-        }
+        let own = self.own.covering(&entry.prefix, attr_set.tags.has(mark::OWN_OR_CUSTOMER));
         // Until the learning time has passed once, no prefix has an owner.
         let learning = self.now < self.learn && self.absent.is_empty();
         if own.is_none() && (learning || entry.origin.asn == origin && !entry.origin.is_absent()) {
@@ -195,6 +197,8 @@ impl Hijacks {
         let prefix = entry.prefix;
         let claim = match own {
             _ if vouched => None,
+            // Import has let our own AS pass, so this is another of our sites behind `allow-own-as`.
+            Some(_) if origin == routes.settings().public_asn => None,
             Some(length) => Some(Claim {
                 kind: HijackKind::OwnSpace,
                 owned: prefix.shortened(length),
@@ -314,7 +318,8 @@ impl Hijacks {
     }
 
     /// Advances the clock, and returns the entries whose routes are to be judged again.
-    pub fn tick(&mut self, table: &mut Table, uptime: Duration) -> Vec<PrefixId> {
+    pub fn tick(&mut self, routes: &mut Routes) -> Vec<PrefixId> {
+        let (uptime, table) = (routes.uptime(), routes.table_mut());
         self.now = (uptime.as_millis() / u128::from(1000 / TICKS_PER_SECOND)) as u32;
         if self.now >= self.next_minute {
             if self.logged > LOG_BURST {
@@ -358,7 +363,19 @@ impl Hijacks {
                 heirs.push(id);
             }
         }
+        heirs.extend(self.suspects_without_a_claim(routes));
         heirs
+    }
+
+    /// The entries with a flagged path that goes against no owner any more, as when the covering prefix has a new one.
+    fn suspects_without_a_claim(&self, routes: &Routes) -> impl Iterator<Item = PrefixId> {
+        let within_others = self.suspects.iter().filter(|(_, (claim, _))| claim.kind == HijackKind::MoreSpecific);
+        let mut entries: Vec<PrefixId> = within_others.map(|(&(id, _), _)| id).collect();
+        entries.dedup();
+        entries.into_iter().filter(move |&id| {
+            let mut flagged = routes.table()[id].paths.iter().filter(|path| path.flags.hijack()).take(MAX_WITNESSES);
+            flagged.any(|path| self.claim(routes, id, &routes.attr_sets()[path.received]).is_none())
+        })
     }
 
     /// Up to `count` suspects from after `cursor`, which it advances.

@@ -8,8 +8,11 @@ use peregrine_common::{Asn, Prefix};
 
 use crate::link::Session;
 use crate::policy::{self, Changes, Context, Policy, RouteSource};
+use crate::rib::martians::{is_discard_only, is_martian_prefix};
 use crate::rib::settings::Settings;
-use crate::rib::table::{AttrSet, Local, Reason, Rejection, Routes, Tags, customer_community, mark};
+use crate::rib::table::{
+    AttrSet, Local, Reason, Rejection, Routes, Tags, blackhole_community, customer_community, mark,
+};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, code, community};
 
@@ -22,6 +25,8 @@ pub struct Facts {
     pub aspa: AspaState,
     /// If the route asks for a blackhole and the neighbour may: whether the prefix is the neighbour's own.
     pub blackhole: Option<bool>,
+    /// Why no policy may accept the prefix, if none may.
+    pub unroutable: Option<Reason>,
     pub damped: bool,
     pub long_lived_stale: bool,
 }
@@ -136,6 +141,16 @@ impl Import {
         self.policy.as_ref().filter(|policy| policy.reads_interface()).and_then(|_| routes.link_name(attr_set))
     }
 
+    /// Why no policy may accept `prefix` from this source, if none may.
+    #[inline]
+    pub fn unroutable(&self, prefix: &Prefix) -> Option<Reason> {
+        if is_martian_prefix(prefix) && !self.is_local() {
+            Some(Reason::Martian)
+        } else {
+            (is_discard_only(prefix) && self.is_external()).then_some(Reason::DiscardOnly)
+        }
+    }
+
     pub fn is_local(&self) -> bool {
         self.marks & mark::LOCAL != 0
     }
@@ -211,6 +226,14 @@ impl Import {
             if screened.empty_path || attrs.list(code::LARGE_COMMUNITIES).contains(&customer_community(public)) {
                 screened.tags.marks |= mark::OWN_OR_CUSTOMER;
             }
+            if screened.wants_blackhole {
+                // Any AS can tag a route with BLACKHOLE, so the router that let it into our AS must vouch for it.
+                let obeyed = |own_no_export| {
+                    attrs.list(code::LARGE_COMMUNITIES).contains(&blackhole_community(public, own_no_export))
+                };
+                screened.wants_blackhole = obeyed(true) || obeyed(false) || screened.tags.has(mark::OWN_OR_CUSTOMER);
+                screened.tags.marks |= if obeyed(true) { mark::OWN_NO_EXPORT } else { 0 };
+            }
         }
 
         // RFC 9234 section 5.
@@ -235,7 +258,7 @@ impl Import {
         edited: &mut AttrsBuf,
         trace: Option<&mut Vec<String>>,
     ) -> Result<Imported, Rejection> {
-        let policy = match (screened.refusal, &self.policy) {
+        let policy = match (screened.refusal.or(facts.unroutable), &self.policy) {
             (None, Some(policy)) => policy,
             (refusal, _) => return Err(refusal.unwrap_or(Reason::NoPolicy).into()),
         };
@@ -281,6 +304,10 @@ impl Import {
         }
         if discard {
             tags.marks |= mark::BLACKHOLE;
+        }
+        let imported = if changes.attrs { edited.view() } else { attrs };
+        if facts.blackhole.is_some() && !imported.communities().any(|c| c == community::NO_EXPORT) {
+            tags.marks |= mark::OWN_NO_EXPORT;
         }
         // RFC 7999 section 3.2 and RFC 9494 section 4.2.
         for (applies, mark, community) in [

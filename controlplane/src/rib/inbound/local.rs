@@ -12,7 +12,7 @@ use super::import::Import;
 use crate::policy;
 use crate::rib::overrides::Overrides;
 use crate::rib::settings::Settings;
-use crate::rib::table::{Bitmap, Holds, Local, Routes, Table, Task};
+use crate::rib::table::{Holds, Local, Routes, Table};
 use crate::wire::attrs::{AttrsBuf, NextHop, Origin, code};
 
 /// The most communities of a route that is announced at run time.
@@ -114,13 +114,6 @@ impl Inbound {
                 _ = self.announce(routes, local.peer(), attrs.view(), *next_hop, &[prefix.into()])
             }
             None => self.withdraw(routes, local.peer(), &[prefix.into()]),
-        }
-        // A route with a next hop was injected for somebody else's prefix, and claims nothing.
-        let ours = route.is_some_and(|(_, next_hop)| next_hop.address.is_unspecified()) && prefix.length() > 0;
-        if local == Local::Announced && self.hijacks.set_own(&prefix, ours) {
-            let mut entries = Bitmap::default();
-            routes.table().within(&prefix, &mut entries);
-            routes.schedule_each(Task::Reimport(None), &entries);
         }
     }
 

@@ -7,6 +7,7 @@ mod blackhole;
 mod hijack;
 mod import;
 mod local;
+mod own_space;
 mod receive;
 mod reimport;
 pub mod stale;
@@ -23,6 +24,7 @@ pub use self::import::Import;
 pub use self::local::{LocalRoute, Origination, announced};
 pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};
 use crate::damping::Damper;
+use crate::rib::log_limit::LogLimit;
 use crate::rib::table::{PeerId, PrefixId, Routes, Task, touched};
 use crate::wire::attrs::AttrsBuf;
 
@@ -36,6 +38,7 @@ pub struct Inbound {
     /// The ASes whose ASPAs have changed since [`Task::RecheckPaths`] last finished.
     changed_aspas: HashSet<Asn>,
     refused: u64,
+    martian_log: LogLimit,
     /// Where import writes the attributes that it edits.
     scratch: AttrsBuf,
 }
@@ -49,6 +52,7 @@ impl Inbound {
             blackholes: Blackholes::default(),
             changed_aspas: HashSet::default(),
             refused: 0,
+            martian_log: LogLimit::default(),
             scratch: AttrsBuf::default(),
         }
     }
@@ -60,6 +64,11 @@ impl Inbound {
 
     pub fn hijacks(&self) -> &Hijacks {
         &self.hijacks
+    }
+
+    #[cfg(test)]
+    pub fn blackhole_requests(&self) -> usize {
+        self.blackholes.len()
     }
 
     /// How many routes were not even stored, because of a limit.
@@ -82,7 +91,10 @@ impl Inbound {
 
     /// Follows the change from the configuration `old` to the one in force.
     pub fn reconfigure(&mut self, routes: &mut Routes, old: &Config, accepted_origins: &BTreeSet<(Prefix, Asn)>) {
-        let config = &routes.settings().config;
+        let settings = routes.settings().clone();
+        let config = &settings.config;
+        self.hijacks.own_space().reconfigure(routes, &settings);
+        self.blackholes.recheck_all(routes);
         self.hijacks.configure(&config.hijack, accepted_origins);
         if old.damping != config.damping {
             self.damper = Damper::new(&config.damping);
@@ -106,16 +118,16 @@ impl Inbound {
     pub fn review(&mut self, routes: &mut Routes, id: PrefixId, why: u8) {
         if why & touched::LOST != 0 {
             self.hijacks.review(routes, id);
+            self.hijacks.own_space().review(routes, id);
         }
         if why & touched::CHANGED != 0 {
-            self.blackholes.recheck_within(routes, id);
+            self.blackholes.review(routes, id);
         }
     }
 
     /// Runs the timers of hijack detection and damping.
     pub fn tick(&mut self, routes: &mut Routes) {
-        let uptime = routes.uptime();
-        for id in self.hijacks.tick(routes.table_mut(), uptime) {
+        for id in self.hijacks.tick(routes) {
             routes.schedule(Task::Reimport(None), id);
         }
         for (peer, prefix, _) in self.damper.tick(routes.uptime_seconds()) {
@@ -123,11 +135,11 @@ impl Inbound {
                 routes.schedule(Task::Reimport(Some(peer)), id);
             }
         }
-        self.blackholes.forget_withdrawn(routes.table());
     }
 
     /// Drops what is kept about a peer whose paths have all been removed.
     pub fn forget(&mut self, peer: PeerId) {
         self.damper.forget(|key| key.0 == peer);
+        self.imports[usize::from(peer.0)] = Import::default();
     }
 }

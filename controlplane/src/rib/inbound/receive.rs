@@ -6,7 +6,7 @@ use peregrine_common::Family;
 
 use super::Inbound;
 use super::apply::Memo;
-use crate::rib::table::{HopKey, Path, PathFlags, PeerId, PrefixId, Routes, Slice, Verdict};
+use crate::rib::table::{HopKey, Path, PeerId, PrefixId, Routes, Slice};
 use crate::wire::attrs::{Attrs, NextHop};
 use crate::wire::batch::Nlri;
 
@@ -55,7 +55,7 @@ impl Inbound {
                     return Err(PrefixLimit(family));
                 }
                 Err(_)
-                    if routes.paths() >= max_paths
+                    if routes.paths() >= max_paths && !routes.peers().is_local(peer)
                         || entry.paths.len() >= MAX_PATHS_OF_PREFIX
                             && entry.paths_of(peer).len() >= MAX_PATHS_OF_PREFIX =>
                 {
@@ -68,14 +68,7 @@ impl Inbound {
                 }
                 _ => {}
             }
-            let mut path = Path {
-                received,
-                verdict: Verdict::accept(received),
-                path_id,
-                peer,
-                flags: PathFlags::default(),
-                epoch,
-            };
+            let mut path = Path::new(peer, path_id, received, epoch);
             self.apply_import(routes, id, &prefix, &mut path, &mut memo);
             self.store(routes, id, family, place, path);
         }
@@ -111,7 +104,7 @@ impl Inbound {
         }
     }
 
-    /// [`Routes::put`], with hijack detection told of the path that goes.
+    /// [`Routes::put`], with hijack detection told of the path that comes and the one that goes.
     #[inline]
     pub(super) fn store(
         &mut self,
@@ -124,6 +117,7 @@ impl Inbound {
         if let Some(old) = routes.put(id, family, place, path) {
             self.hijacks.departing(routes, id, &old);
         }
+        self.hijacks.own_space().stored(routes, id, &path);
     }
 
     /// [`Routes::remove_paths`], with hijack detection told of the paths that go.

@@ -214,7 +214,7 @@ fn updates(
     let mut shown_paths = Vec::new();
     for entry in changed.iter().map(|&id| &routes.table()[id]) {
         for path in &entry.paths[entry.paths_of(peer)] {
-            let (family, nlri) = (entry.prefix.family(), Nlri { prefix: entry.prefix, path_id: path.path_id });
+            let (family, nlri) = (entry.prefix.family(), Nlri { prefix: entry.prefix, path_id: path.path_id() });
             shown_paths.extend(shown(path, family).map(|attrs| ((attrs.0, family), nlri, path)));
         }
     }

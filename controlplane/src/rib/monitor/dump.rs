@@ -8,7 +8,7 @@ use peregrine_common::{Family, Prefix};
 
 use crate::link::SessionId;
 use crate::monitor::mrt;
-use crate::rib::table::{Path, Routes};
+use crate::rib::table::{Path, PrefixId, Routes};
 
 /// A page ends after this many entries and paths.
 const PAGE: usize = 4096;
@@ -47,7 +47,7 @@ impl Dump {
                 return ControlFlow::Break(prefix);
             }
             let paths = &routes.table()[id].paths;
-            let mut entries: Vec<_> = paths.iter().filter_map(|path| self.entry(routes, prefix, path)).collect();
+            let mut entries: Vec<_> = paths.iter().filter_map(|path| self.entry(routes, id, path)).collect();
             self.writer.prefix(&mut page, prefix, &mut entries);
             work += 1 + paths.len();
             ControlFlow::Continue(())
@@ -55,12 +55,13 @@ impl Dump {
         page
     }
 
-    fn entry(&self, routes: &Routes, prefix: Prefix, path: &Path) -> Option<mrt::Entry> {
-        let route = routes.accepted(path)?;
+    fn entry(&self, routes: &Routes, id: PrefixId, path: &Path) -> Option<mrt::Entry> {
+        let (prefix, route) = (routes.table()[id].prefix, routes.accepted(path)?);
         let session = route.peer.session.as_deref();
         Some(mrt::Entry {
             peer: session.map_or(Some(0), |session| self.places.get(&session.id).copied())?,
-            path_id: session.is_some_and(|session| session.receive.add_path[prefix.family()]).then_some(path.path_id),
+            path_id: session.is_some_and(|session| session.receive.add_path[prefix.family()]).then_some(path.path_id()),
+            age_seconds: routes.age_seconds(id, path),
             attrs: route.attributes(),
             next_hop: routes.next_hops()[route.attr_set.next_hop].next_hop(),
         })

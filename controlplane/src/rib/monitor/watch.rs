@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use peregrine_common::api::controlplane::{Route, View};
+use peregrine_common::api::controlplane::{RouteDetails, View};
 use tokio::sync::Notify;
 
 use crate::rib::query::describe;
@@ -42,7 +42,7 @@ impl Watchers {
     }
 
     /// The next changes for a watcher, and whether there are more.
-    pub fn page(&mut self, routes: &Routes, wake: &Arc<Notify>) -> (Vec<Route>, bool) {
+    pub fn page(&mut self, routes: &Routes, wake: &Arc<Notify>) -> (Vec<RouteDetails>, bool) {
         let own = self.0.iter_mut().find(|(other, _)| other.as_ptr() == Arc::as_ptr(wake));
         let Some((_, subscription)) = own else { return (Vec::new(), false) };
         let mut changes = Vec::new();
@@ -50,8 +50,8 @@ impl Watchers {
             let entry = &routes.table()[id];
             let best = describe::ranked(routes, entry).into_iter().find(|path| path.best);
             if subscription.tell(id, best.is_some()) {
-                let paths = best.iter().map(|path| describe::path(routes, path, View::Accepted)).collect();
-                changes.push(Route { prefix: entry.prefix, paths });
+                let paths = best.iter().map(|path| describe::details(routes, id, path, View::Accepted)).collect();
+                changes.push(RouteDetails::new(entry.prefix, paths));
             }
         }
         (changes, !subscription.dirty.set.is_empty())

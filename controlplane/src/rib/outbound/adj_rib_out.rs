@@ -74,7 +74,7 @@ impl AdjRibOut {
 
     /// The ADD-PATH identifier under which a path was sent.
     pub fn path_id(&self, id: PrefixId, path: &Path) -> Option<u32> {
-        self.individual.path_id(id, (path.peer, path.path_id))
+        self.individual.path_id(id, (path.peer, path.path_id()))
     }
 
     pub(super) fn has_work(&self) -> bool {

@@ -106,7 +106,7 @@ impl Shared {
                     individual[at] |= bitmap::word_of(id).1;
                 } else if let Some((peer, attrs)) = entry.best()
                     && Some(peer) != only
-                    && export.prefix(&entry.prefix).is_ok()
+                    && export.prefix(&entry.prefix, || &routes.attr_sets()[attrs]).is_ok()
                 {
                     items.push(Item::new(peer, attrs, family, at, id));
                 }

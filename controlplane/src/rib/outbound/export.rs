@@ -1,18 +1,24 @@
 //! The rules by which a route is advertised. Neighbours whose rules compare equal share their UPDATEs.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName, Relationship};
 use peregrine_common::linux::Host;
-use peregrine_common::{Asn, Family, PerFamily, Prefix, is_link_local};
+use peregrine_common::{Asn, PerFamily, Prefix};
 
+use super::blackhole;
 use super::conditional::Present;
+use super::next_hop::NextHopRules;
 use crate::link::{Format, Session};
 use crate::policy::{self, Changes, Context, Policy};
 use crate::rib::decision::best_path;
+use crate::rib::martians::is_discard_only;
 use crate::rib::settings::Settings;
-use crate::rib::table::{AttrSet, Candidate, Candidates, Entry, Peer, PeerId, Routes, customer_community, mark};
+use crate::rib::table::{
+    AttrSet, Candidate, Candidates, Entry, Peer, PeerId, Routes, blackhole_community, customer_community,
+    is_internal_community, mark,
+};
 use crate::rpki::{AspaState, Validity};
 use crate::trie::Trie;
 use crate::wire::as_path::{SegmentKind, write_segments};
@@ -39,9 +45,10 @@ pub struct Export {
     public_asn: Asn,
     cluster_id: Ipv4Addr,
     reflector_client: bool,
-    next_hop_self: bool,
-    own_next_hop: PerFamily<Option<NextHop>>,
-    interface: Option<u32>,
+    next_hop: NextHopRules,
+    /// The neighbour is above or beside us, and no export policy says that it is to have a default route.
+    withholds_default: bool,
+    obeys_blackholes: bool,
     remove_private_as: bool,
     /// The neighbour's own AS, if that would be removed. It must stay, or the neighbour could not see a loop.
     spared_as: Option<Asn>,
@@ -68,29 +75,6 @@ pub struct Offer<'a> {
     pub source: Option<Candidate<'a>>,
     pub attrs: AttrsBuf,
     pub next_hop: NextHop,
-}
-
-/// Our address for each family, from the link that the session runs over.
-fn own_next_hops(session: &Session, host: &Host) -> PerFamily<Option<NextHop>> {
-    let local = session.local.ip();
-    let holds_local = |link: &&peregrine_common::linux::Link| link.addresses.iter().any(|own| own.address == local);
-    let shared = session.interface.and_then(|index| host.links.get(&index));
-    let link = shared.or_else(|| host.links.values().find(holds_local));
-    let addresses = || link.into_iter().flat_map(|link| &link.addresses).map(|own| own.address);
-    let global = |family| {
-        let fits = |&address: &IpAddr| Family::of(address) == family && !is_link_local(address);
-        Some(local).filter(fits).or_else(|| addresses().filter(|address| !address.is_loopback()).find(fits))
-    };
-    let link_local = std::iter::once(local).chain(addresses()).find_map(|address| match address {
-        IpAddr::V6(address) if address.is_unicast_link_local() && shared.is_some() => Some(address),
-        _ => None,
-    });
-    let ipv6 = match global(Family::Ipv6) {
-        Some(address) => Some(NextHop { address, link_local }),
-        None => link_local.map(|address| IpAddr::V6(address).into()),
-    };
-    let over_ipv6 = local.is_ipv6() && session.send.extended_next_hop;
-    PerFamily { ipv4: if over_ipv6 { ipv6 } else { global(Family::Ipv4).map(NextHop::from) }, ipv6 }
 }
 
 /// Puts `ours` in place of `theirs` all along the path, so that one site of an AS takes the routes of another.
@@ -134,9 +118,14 @@ impl Export {
             public_asn: router.public_asn(),
             cluster_id: router.cluster_id.unwrap_or(router.id),
             reflector_client: neighbor.route_reflector_client,
-            next_hop_self: neighbor.next_hop_self,
-            own_next_hop: own_next_hops(session, host),
-            interface: session.interface,
+            next_hop: NextHopRules::new(neighbor, session, host, settings.forwards),
+            withholds_default: external
+                && neighbor.export.is_none()
+                && matches!(
+                    neighbor.relationship,
+                    Some(Relationship::Provider | Relationship::Peer | Relationship::Rs)
+                ),
+            obeys_blackholes: settings.obeys_blackholes,
             remove_private_as: neighbor.remove_private_as,
             spared_as: Some(session.asn).filter(|asn| neighbor.remove_private_as && asn.is_private()),
             overridden_as: (external && neighbor.as_override).then_some(session.asn),
@@ -160,17 +149,29 @@ impl Export {
         self.policy.as_ref().is_some_and(|policy| policy.reads_validation())
     }
 
-    /// The rules that look at nothing but the prefix.
+    /// The rules that depend on the prefix, apart from policy. `attr_set` gives the route, which is seldom needed.
     #[inline]
-    pub fn prefix(&self, prefix: &Prefix) -> Result<(), Withheld> {
-        if !self.families[prefix.family()] {
-            return Err("the family was not negotiated");
+    pub fn prefix<'a>(&self, prefix: &Prefix, attr_set: impl FnOnce() -> &'a AttrSet) -> Result<(), Withheld> {
+        self.family(prefix)?;
+        if prefix.length() == 0 && self.withholds_default {
+            return Err("a relationship alone sends it no default route");
+        } else if is_discard_only(prefix) && self.kind == PeerKind::External {
+            return Err("the discard-only prefix stays in our AS (RFC 6666)");
         }
         let mut summarised = false;
         if !self.summaries.0.is_empty() {
             self.summaries.1.covering(prefix, |length, _| summarised |= length < prefix.length());
         }
-        if summarised { Err("an aggregate stands for it") } else { Ok(()) }
+        if summarised && !blackhole::is_request(attr_set().attrs()) {
+            Err("an aggregate stands for it")
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    fn family(&self, prefix: &Prefix) -> Result<(), Withheld> {
+        if self.families[prefix.family()] { Ok(()) } else { Err("the family was not negotiated") }
     }
 
     fn may_send(&self, attr_set: &AttrSet) -> Result<(), Withheld> {
@@ -184,7 +185,10 @@ impl Export {
         for community in attrs.communities() {
             match community {
                 community::NO_ADVERTISE => return Err("NO_ADVERTISE"),
-                community::NO_EXPORT if self.kind == PeerKind::External => return Err("NO_EXPORT"),
+                // An export rule may pass a blackhole on.
+                community::NO_EXPORT if self.kind == PeerKind::External && !tags.has(mark::BLACKHOLE) => {
+                    return Err("NO_EXPORT");
+                }
                 community::NO_EXPORT_SUBCONFED if self.kind != PeerKind::Internal => return Err("NO_EXPORT_SUBCONFED"),
                 community::NO_PEER if matches!(self.relationship, Some(Relationship::Peer | Relationship::Rs)) => {
                     return Err("NO_PEER");
@@ -251,7 +255,7 @@ impl Export {
         }
 
         let hop = &routes.next_hops()[attr_set.next_hop];
-        let (mut next_hop, mut changes) = (hop.next_hop(), Changes::default());
+        let (mut next_hop, mut changes, mut named_blackhole) = (hop.next_hop(), Changes::default(), false);
         if !policy.accepts_all() {
             let (mut validity, mut aspa) = (Validity::NotFound, AspaState::Unknown);
             if policy.reads_validation() {
@@ -266,39 +270,31 @@ impl Export {
             if !policy.run(&mut route, &mut context, trace).accept {
                 return Err(BY_POLICY);
             }
-            (next_hop, changes) = (route.next_hop, route.changes);
+            (next_hop, changes, named_blackhole) = (route.next_hop, route.changes, context.named_blackhole);
             if changes.attrs {
                 std::mem::swap(out, spare);
             }
         }
 
+        blackhole::after_policy(self.kind, attr_set, out, named_blackhole, self.obeys_blackholes)?;
         if self.kind == PeerKind::Internal && tags.has(mark::INTERNAL) {
             self.reflect(out, source.router_id);
         }
         if self.kind != PeerKind::External && tags.is_external() {
-            let community = customer_community(self.public_asn);
-            match tags.has(mark::OWN_OR_CUSTOMER) {
-                true => out.add_item(code::LARGE_COMMUNITIES, community),
-                false => out.retain_items(code::LARGE_COMMUNITIES, |item| *item != community),
+            self.remove_internal_communities(out);
+            if tags.has(mark::OWN_OR_CUSTOMER) {
+                out.add_item(code::LARGE_COMMUNITIES, customer_community(self.public_asn));
+            }
+            if tags.has(mark::BLACKHOLE) && blackhole::is_request(out.view()) {
+                out.add_item(
+                    code::LARGE_COMMUNITIES,
+                    blackhole_community(self.public_asn, tags.has(mark::OWN_NO_EXPORT)),
+                );
             }
         }
         self.finish(out, transparent);
 
-        // RFC 4271 section 5.1.3. A link-local address never leaves its link.
-        let same_link = self.interface.is_some() && hop.key.is_some_and(|key| key.interface == self.interface);
-        let keep = changes.next_hop || !self.next_hop_self && (self.kind != PeerKind::External || transparent);
-        let family = prefix.family();
-        let carriable =
-            Family::of(next_hop.address) == family || family == Family::Ipv4 && self.format.extended_next_hop;
-        let usable = !next_hop.address.is_unspecified() && (same_link || !is_link_local(next_hop.address));
-        if keep && !changes.next_hop_self && carriable && usable {
-            return Ok(NextHop { link_local: next_hop.link_local.filter(|_| same_link), ..next_hop });
-        }
-        self.own_next_hop(family)
-    }
-
-    fn own_next_hop(&self, family: Family) -> Result<NextHop, Withheld> {
-        self.own_next_hop[family].ok_or("we have no address of its family on the link, for a next hop")
+        self.next_hop.choose(prefix.family(), (hop, tags), (next_hop, changes), transparent)
     }
 
     /// The AS that policy prepends.
@@ -315,8 +311,7 @@ impl Export {
             // RFC 4360 section 6.
             attrs.retain_items::<8>(code::EXTENDED_COMMUNITIES, |community| community[0] & 0x40 == 0);
         }
-        let community = customer_community(self.public_asn);
-        attrs.retain_items(code::LARGE_COMMUNITIES, |item| *item != community);
+        self.remove_internal_communities(attrs);
 
         let path = attrs.view().as_path();
         let private = |asn: &Asn| self.remove_private_as && asn.is_private() && Some(*asn) != self.spared_as;
@@ -329,6 +324,10 @@ impl Export {
             }
             attrs.set(code::AS_PATH, &public);
         }
+    }
+
+    fn remove_internal_communities(&self, attrs: &mut AttrsBuf) {
+        attrs.retain_items(code::LARGE_COMMUNITIES, |item| !is_internal_community(self.public_asn, item));
     }
 
     /// Adds the attributes of a reflected route (RFC 4456 section 8).
@@ -376,12 +375,12 @@ impl Export {
         prefix: &Prefix,
         mut candidates: Candidates<'a>,
     ) -> Result<Vec<Offer<'a>>, Withheld> {
-        self.prefix(prefix)?;
+        self.family(prefix)?;
         if self.default_originate && prefix.length() == 0 {
             let mut attrs = AttrsBuf::new(Origin::Igp, &[]);
             attrs.set_number(code::LOCAL_PREF, 100);
             self.finish(&mut attrs, false);
-            return Ok(vec![Offer { source: None, attrs, next_hop: self.own_next_hop(prefix.family())? }]);
+            return Ok(vec![Offer { source: None, attrs, next_hop: self.next_hop.own(prefix.family())? }]);
         }
         let every_path = self.format.add_path[prefix.family()];
         let best =
@@ -390,6 +389,7 @@ impl Export {
             if source.path.peer == to {
                 return Err("it came from this neighbor");
             }
+            self.prefix(prefix, || source.attr_set)?;
             let mut buffers = Default::default();
             let next_hop = self.route(routes, prefix, (source.peer, source.attr_set), &mut buffers)?;
             let [attrs, _] = buffers;

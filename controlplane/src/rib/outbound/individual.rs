@@ -81,7 +81,7 @@ impl Individual {
             };
             for offer in offers.unwrap_or_default() {
                 let source =
-                    offer.source.filter(|_| numbered).map(|c| (c.path.peer, c.path.path_id)).unwrap_or_default();
+                    offer.source.filter(|_| numbered).map(|c| (c.path.peer, c.path.path_id())).unwrap_or_default();
                 let digest = self.sent.hasher().hash_one((&offer.attrs, offer.next_hop)) | 1;
                 let old = before.binary_search_by_key(&source, |sent| sent.source).ok().map(|at| before[at]);
                 let path_id = old.map(|old| old.path_id).or_else(|| unused.next().filter(|_| numbered)).unwrap_or(0);

@@ -4,10 +4,12 @@
 //! than that set. When one is served, the others of its group that are due the same prefixes get the same bytes.
 
 mod adj_rib_out;
+mod blackhole;
 mod conditional;
 mod encode;
 mod export;
 mod individual;
+mod next_hop;
 
 use std::time::{Duration, Instant};
 

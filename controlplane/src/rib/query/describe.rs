@@ -1,11 +1,11 @@
 //! Paths, as the control API shows them.
 
-use peregrine_common::Asn;
 use peregrine_common::api::controlplane::{self as api, View};
+use peregrine_common::{Asn, Prefix};
 
 use crate::policy;
 use crate::rib::decision::{Step, best_path};
-use crate::rib::table::{AttrSet, Entry, Path, Routes};
+use crate::rib::table::{AttrSet, Entry, Path, PrefixId, Routes};
 use crate::wire::attrs::{Attrs, NextHop, Origin, code, flags_of};
 
 pub fn attributes(attrs: Attrs<'_>, next_hop: NextHop) -> api::Attributes {
@@ -47,7 +47,7 @@ pub struct Ranked<'a> {
 pub fn ranked<'a>(routes: &'a Routes, entry: &'a Entry) -> Vec<Ranked<'a>> {
     let unranked = |path| Ranked { entry, path, best: false, multipath: false, lost_at: None };
     let mut ranked: Vec<Ranked<'a>> = entry.paths.iter().map(unranked).collect();
-    let place = |path: &Path| entry.find(path.peer, path.path_id).unwrap_or_default();
+    let place = |path: &Path| entry.find(path.peer, path.path_id()).unwrap_or_default();
     let mut equal = routes.candidates(&entry.prefix, &entry.paths);
     if let Some(best) =
         best_path::decide(&mut equal, &routes.settings().decision, |c, step| ranked[place(c.path)].lost_at = Some(step))
@@ -78,7 +78,11 @@ pub fn path(routes: &Routes, &Ranked { entry, path, best, multipath, lost_at }: 
     let aspa = peer.relationship.filter(|_| routes.rpki().aspas() > 0);
     api::Path {
         from: peer.name.clone(),
-        path_id: peer.session.as_ref().is_some_and(|session| session.receive.add_path[family]).then_some(path.path_id),
+        path_id: peer
+            .session
+            .as_ref()
+            .is_some_and(|session| session.receive.add_path[family])
+            .then_some(path.path_id()),
         best,
         multipath,
         lost_at: lost_at.map(Step::name).or(unusable).map(Into::into),
@@ -94,4 +98,19 @@ pub fn path(routes: &Routes, &Ranked { entry, path, best, multipath, lost_at }: 
             None => as_received(routes, received),
         },
     }
+}
+
+/// Like [`path`], with the path's age and the fate of its next hop. `id` is the number of its entry.
+pub fn details(routes: &Routes, id: PrefixId, ranked: &Ranked<'_>, view: View) -> api::PathDetails {
+    let mut details = api::PathDetails::from(path(routes, ranked, view));
+    details.age_seconds = Some(routes.age_seconds(id, ranked.path).into());
+    details.unreachable = why_unreachable(routes, &ranked.entry.prefix, ranked.path);
+    details
+}
+
+/// Why the next hop of a path that import accepted keeps it out of the decision, if it does.
+pub fn why_unreachable(routes: &Routes, prefix: &Prefix, path: &Path) -> Option<String> {
+    let route = routes.accepted(path).filter(|_| routes.candidate(prefix, path).is_none())?;
+    let hop = &routes.next_hops()[route.attr_set.next_hop];
+    Some(format!("next hop {} {}", hop.next_hop().address, hop.why_unusable(prefix)?))
 }

@@ -7,7 +7,7 @@ use peregrine_common::linux::Gateway;
 
 use super::{RibView, describe};
 use crate::rib::decision::Resolver;
-use crate::rib::table::{Path, PrefixId, mark};
+use crate::rib::table::{Path, PrefixId, Reach, mark};
 
 impl RibView<'_> {
     /// Explains each entry from the longest prefix that covers `prefix` to the first that has a winner.
@@ -47,7 +47,10 @@ impl RibView<'_> {
         resolver.steps = Some(Vec::new());
         let foremost = ranked.first().and_then(|ranked| routes.accepted(ranked.path));
         if let Some(route) = routes.settings().statics.get(&entry.prefix) {
-            resolver.static_reach(route);
+            if resolver.static_reach(route) == Reach::None && route.discard.is_none() {
+                let verdict = "the static route is not used, as none of its gateways resolves";
+                resolver.steps.iter_mut().for_each(|steps| steps.push(verdict.into()));
+            }
         } else if let Some(key) = foremost.and_then(|route| routes.next_hops()[route.attr_set.next_hop].key)
             && resolver.next_hop(&key).through == Some(entry.prefix)
         {
@@ -85,15 +88,12 @@ impl RibView<'_> {
     fn import_steps(&self, prefix: &Prefix, path: &Path) -> Vec<String> {
         let routes = self.routes;
         let (import, mut steps) = (self.inbound.import(path.peer), self.inbound.trace_import(routes, prefix, path));
-        let by_policy = steps.iter().any(|step| step.contains("set blackhole"));
         if let Some(route) = routes.accepted(path) {
+            steps.extend(describe::why_unreachable(routes, prefix, path));
             steps.extend(import.local_pref_reason(route.attr_set.attrs()).map(str::to_owned));
             let notes = [
                 (route.attr_set.tags.has(mark::IMPLIED_OTC), "marked Only-To-Customer"),
-                (
-                    route.attr_set.tags.has(mark::BLACKHOLE) && !by_policy,
-                    "a blackhole within the neighbor's own prefixes",
-                ),
+                (path.flags.blackhole_request(), "a blackhole within the address space that its sender may speak for"),
                 (route.attr_set.tags.has(mark::LEAST_PREFERRED), "long-lived stale, and so least preferred"),
                 (path.flags.hijack(), "flagged as a suspected hijack"),
             ];

@@ -59,7 +59,7 @@ enum Subject<'a> {
 
 impl RibView<'_> {
     /// The next page of a listing.
-    pub fn list_routes(&self, listing: &mut Listing) -> Vec<api::Route> {
+    pub fn list_routes(&self, listing: &mut Listing) -> Vec<api::RouteDetails> {
         let Some(start) = listing.next.take() else { return Vec::new() };
         let filter = &listing.filter;
         let subject = match filter.neighbor.as_deref().map(|name| self.routes.peers().named(name)) {
@@ -100,10 +100,10 @@ impl RibView<'_> {
         }
     }
 
-    fn route(&self, id: PrefixId, listing: &Listing, subject: Subject<'_>) -> Option<api::Route> {
+    fn route(&self, id: PrefixId, listing: &Listing, subject: Subject<'_>) -> Option<api::RouteDetails> {
         let (routes, filter) = (self.routes, &listing.filter);
         let entry = &routes.table()[id];
-        let paths: Vec<api::Path> = match subject {
+        let paths: Vec<api::PathDetails> = match subject {
             Subject::From(peer) if !routes.peers()[peer].prefixes().contains(id) => return None,
             Subject::To(export, member) => self.advertised(id, listing, export, member),
             _ => {
@@ -119,13 +119,19 @@ impl RibView<'_> {
                         && (ranked.best || !filter.best)
                         && !matches!(subject, Subject::From(peer) if peer != ranked.path.peer)
                 });
-                ranked.iter().map(|ranked| describe::path(routes, ranked, filter.view)).collect()
+                ranked.iter().map(|ranked| describe::details(routes, id, ranked, filter.view)).collect()
             }
         };
-        (!paths.is_empty()).then_some(api::Route { prefix: entry.prefix, paths })
+        (!paths.is_empty()).then(|| api::RouteDetails::new(entry.prefix, paths))
     }
 
-    fn advertised(&self, id: PrefixId, listing: &Listing, export: &Export, member: &AdjRibOut) -> Vec<api::Path> {
+    fn advertised(
+        &self,
+        id: PrefixId,
+        listing: &Listing,
+        export: &Export,
+        member: &AdjRibOut,
+    ) -> Vec<api::PathDetails> {
         let entry = &self.routes.table()[id];
         if !member.has(id) {
             return Vec::new();
@@ -133,17 +139,21 @@ impl RibView<'_> {
         let candidates = self.routes.candidates(&entry.prefix, &entry.paths);
         let offers = export.offers(self.routes, member.peer(), &entry.prefix, candidates).unwrap_or_default();
         let numbered = export.format.add_path[entry.prefix.family()];
-        let mut paths: Vec<api::Path> = (offers.iter().filter(|offer| listing.matches(offer.attrs.view())))
-            .map(|offer| api::Path {
-                from: offer.source.map_or("default-originate", |source| &source.peer.name).into(),
-                path_id: offer.source.filter(|_| numbered).and_then(|c| member.path_id(id, c.path)),
-                best: offer.source.is_none_or(|source| entry.best() == Some((source.path.peer, source.attrs))),
-                attributes: describe::attributes(offer.attrs.view(), offer.next_hop),
-                ..api::Path::default()
+        let mut paths: Vec<api::PathDetails> = (offers.iter().filter(|offer| listing.matches(offer.attrs.view())))
+            .map(|offer| {
+                let mut details = api::PathDetails::from(api::Path {
+                    from: offer.source.map_or("default-originate", |source| &source.peer.name).into(),
+                    path_id: offer.source.filter(|_| numbered).and_then(|c| member.path_id(id, c.path)),
+                    best: offer.source.is_none_or(|source| entry.best() == Some((source.path.peer, source.attrs))),
+                    attributes: describe::attributes(offer.attrs.view(), offer.next_hop),
+                    ..api::Path::default()
+                });
+                details.age_seconds = offer.source.map(|source| self.routes.age_seconds(id, source.path).into());
+                details
             })
-            .filter(|path| path.best || !listing.filter.best)
+            .filter(|details| details.path.best || !listing.filter.best)
             .collect();
-        paths.sort_by_key(|path| !path.best);
+        paths.sort_by_key(|details| !details.path.best);
         paths
     }
 

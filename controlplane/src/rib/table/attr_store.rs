@@ -52,6 +52,8 @@ pub mod mark {
     pub const BLACKHOLE: u16 = 64;
     /// Long-lived stale (RFC 9494 section 4.4).
     pub const LEAST_PREFERRED: u16 = 128;
+    /// The route is a blackhole whose NO_EXPORT is our AS's own addition, and not its sender's wish.
+    pub const OWN_NO_EXPORT: u16 = 1 << 15;
 }
 
 #[derive(Default)]
@@ -205,7 +207,22 @@ impl std::ops::Index<AttrId> for AttrStore {
 /// The large community by which our routers tell each other that a route is a customer's. Without it, a route
 /// from another AS that came over iBGP goes to no peer or provider.
 pub fn customer_community(asn: Asn) -> [u8; 12] {
+    large_community([asn.0, 9234, 1])
+}
+
+/// The large community by which our routers tell each other that they have obeyed an outsider's blackhole request.
+/// `own_no_export` says that the request came without NO_EXPORT.
+pub fn blackhole_community(asn: Asn, own_no_export: bool) -> [u8; 12] {
+    large_community([asn.0, 7999, if own_no_export { 1 } else { 2 }])
+}
+
+/// Whether a large community is one of those that only our own routers may set.
+pub fn is_internal_community(asn: Asn, community: &[u8; 12]) -> bool {
+    [customer_community(asn), blackhole_community(asn, true), blackhole_community(asn, false)].contains(community)
+}
+
+fn large_community(fields: [u32; 3]) -> [u8; 12] {
     let mut bytes = [0; 12];
-    bytes.as_chunks_mut().0.copy_from_slice(&[asn.0, 9234, 1].map(u32::to_be_bytes));
+    bytes.as_chunks_mut().0.copy_from_slice(&fields.map(u32::to_be_bytes));
     bytes
 }

@@ -15,11 +15,31 @@ use crate::rpki::Validity;
 pub struct Path {
     pub received: AttrId,
     pub verdict: Verdict,
-    pub path_id: u32,
+    /// The ADD-PATH identifier if that is not 0, and otherwise the uptime in seconds at which the path came.
+    pub(super) id_or_time: u32,
     pub peer: PeerId,
     pub flags: PathFlags,
     /// The path is stale when this is not its peer's epoch.
     pub epoch: u8,
+}
+
+impl Path {
+    /// A path that is accepted as it was received, until import says otherwise.
+    #[inline]
+    pub fn new(peer: PeerId, path_id: u32, received: AttrId, epoch: u8) -> Path {
+        let flags = PathFlags(if path_id == 0 { 0 } else { PathFlags::NUMBERED });
+        Path { received, verdict: Verdict::accept(received), id_or_time: path_id, peer, flags, epoch }
+    }
+
+    pub fn with_verdict(self, verdict: Verdict) -> Path {
+        Path { verdict, ..self }
+    }
+
+    /// The ADD-PATH identifier, which is 0 on a session without ADD-PATH.
+    #[inline]
+    pub fn path_id(&self) -> u32 {
+        if self.flags.0 & PathFlags::NUMBERED == 0 { 0 } else { self.id_or_time }
+    }
 }
 
 /// What import found out about a path.
@@ -27,12 +47,21 @@ pub struct Path {
 pub struct PathFlags(u8);
 
 impl PathFlags {
-    pub fn new(validity: Validity, hijack: bool) -> PathFlags {
-        PathFlags(
-            u8::from(validity == Validity::Valid)
-                | u8::from(validity == Validity::Invalid) << 1
-                | u8::from(hijack) << 2,
-        )
+    /// The path has an ADD-PATH identifier other than 0.
+    const NUMBERED: u8 = 16;
+
+    #[inline]
+    pub fn set(&mut self, validity: Validity, hijack: bool, blackhole_request: bool) {
+        self.0 = self.0 & Self::NUMBERED
+            | u8::from(validity == Validity::Valid)
+            | u8::from(validity == Validity::Invalid) << 1
+            | u8::from(hijack) << 2
+            | u8::from(blackhole_request) << 3;
+    }
+
+    /// Whether the path asks for a blackhole and its neighbour may ask, whether or not this request was granted.
+    pub fn blackhole_request(self) -> bool {
+        self.0 & 8 != 0
     }
 
     /// The origin's validity as a number: 0 for not found, 1 for valid and 2 for invalid.
@@ -169,7 +198,7 @@ impl Entry {
     /// The place in `paths` that a peer's path has, or would have.
     #[inline]
     pub fn find(&self, peer: PeerId, path_id: u32) -> Result<usize, usize> {
-        self.paths.binary_search_by_key(&(peer, path_id), |path| (path.peer, path.path_id))
+        self.paths.binary_search_by_key(&(peer, path_id), |path| (path.peer, path.path_id()))
     }
 
     pub fn paths_of(&self, peer: PeerId) -> std::ops::Range<usize> {

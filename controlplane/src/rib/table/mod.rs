@@ -13,7 +13,6 @@ mod jobs;
 mod next_hop;
 mod paths;
 mod peer;
-mod prefix_set;
 mod slab;
 mod subscription;
 mod verdict;
@@ -21,22 +20,24 @@ mod verdict;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use peregrine_common::Prefix;
 use peregrine_common::configuration::Relationship;
 use peregrine_common::linux::Host;
 
-pub use self::attr_store::{AttrSet, AttrStore, Tags, customer_community, mark, rank};
+pub use self::attr_store::{
+    AttrSet, AttrStore, Tags, blackhole_community, customer_community, is_internal_community, mark, rank,
+};
 pub use self::bitmap::{Bitmap, Queue, Word};
 pub use self::candidate::{Candidate, Candidates};
 pub use self::entries::Table;
-pub use self::entry::{Entry, FibRoute, KnownOrigin, Path, PathFlags, touched};
+pub use self::entry::{Entry, FibRoute, KnownOrigin, Path, touched};
 use self::jobs::Jobs;
 pub use self::jobs::{Slice, Task};
-pub use self::next_hop::{HopKey, MAX_NEXT_HOPS, NextHops, Reach, Resolution, merged};
+pub use self::next_hop::{Hop, HopKey, MAX_NEXT_HOPS, NextHops, Reach, Resolution, merged};
 pub use self::paths::PathChange;
 use self::peer::Peers;
 pub use self::peer::{Local, Peer, Presence};
-pub use self::prefix_set::covered;
 pub use self::slab::{AttrId, GroupNumber, NextHopId, PeerId, PrefixId, Slab};
 pub use self::subscription::{Holds, Subscription};
 pub use self::verdict::{Reason, Rejection, Verdict};
@@ -52,6 +53,8 @@ pub struct Routes {
     jobs: Jobs,
     /// Changes of paths since they were last taken, while somebody wants them.
     path_log: Option<Vec<PathChange>>,
+    /// The uptime in seconds at which each path came whose ADD-PATH identifier leaves it no room for that.
+    numbered_since: HashMap<(PrefixId, PeerId, u32), u32>,
     paths: u64,
     paths_by_validity: [u64; 3],
     settings: Arc<Settings>,
@@ -60,6 +63,7 @@ pub struct Routes {
     forwards: bool,
     started: Instant,
     now: Instant,
+    uptime_seconds: u32,
 }
 
 impl Routes {
@@ -71,6 +75,7 @@ impl Routes {
             peers: Peers::new(now),
             jobs: Jobs::default(),
             path_log: None,
+            numbered_since: HashMap::default(),
             paths: 0,
             paths_by_validity: [0; 3],
             settings,
@@ -79,6 +84,7 @@ impl Routes {
             forwards: false,
             started: now,
             now,
+            uptime_seconds: 0,
         }
     }
 
@@ -166,11 +172,12 @@ impl Routes {
     }
 
     pub fn uptime_seconds(&self) -> u32 {
-        self.uptime().as_secs() as u32
+        self.uptime_seconds
     }
 
     pub fn set_time(&mut self, now: Instant) {
         self.now = now;
+        self.uptime_seconds = self.uptime().as_secs() as u32;
     }
 
     /// Puts new settings in force, and returns the old.
@@ -216,6 +223,9 @@ impl Routes {
     pub fn collect_garbage(&mut self) {
         self.attr_sets.collect(&mut self.next_hops);
         self.next_hops.collect();
+        if self.numbered_since.len() < self.numbered_since.capacity() / 8 {
+            self.numbered_since.shrink_to_fit();
+        }
     }
 
     /// The table for reading beside the next hops for writing, as the FIB's groups need them.

@@ -43,6 +43,10 @@ pub struct Resolution {
     pub through: Option<Prefix>,
     /// Whether a change of BGP routes could change this resolution.
     pub recursive: bool,
+    /// Why the next hop is unreachable, in words that follow its address.
+    pub failure: Option<&'static str>,
+    /// The next hop is one that its sender should not have sent (RFC 4271 section 6.3).
+    pub invalid: bool,
 }
 
 #[derive(Default)]
@@ -52,6 +56,8 @@ pub struct Hop {
     pub resolution: Resolution,
     /// Whether the next hop's peer is still there.
     pub alive: bool,
+    /// The FIB has no room for this next hop, as its peer is using its share.
+    pub over_share: bool,
     references: u32,
 }
 
@@ -59,7 +65,20 @@ impl Hop {
     /// Whether a route to `prefix` can use this next hop (RFC 4271 section 9.1.2.1).
     #[inline]
     pub fn serves(&self, prefix: &Prefix) -> bool {
-        self.alive && !matches!(self.resolution.reach, Reach::None) && self.resolution.through.as_ref() != Some(prefix)
+        self.alive
+            && !self.over_share
+            && !matches!(self.resolution.reach, Reach::None)
+            && self.resolution.through.as_ref() != Some(prefix)
+    }
+
+    /// Why a route to `prefix` cannot use this next hop, in words that follow its address.
+    pub fn why_unusable(&self, prefix: &Prefix) -> Option<&'static str> {
+        (!self.serves(prefix)).then_some(match self.resolution.failure {
+            _ if !self.alive => "is that of a neighbor that has gone",
+            Some(why) => why,
+            None if self.over_share => "is past the neighbor's share of the next hops that the FIB can hold",
+            None => "resolves only through this route itself",
+        })
     }
 
     #[inline]
@@ -84,6 +103,8 @@ pub struct NextHops {
     /// The next hops that have not been resolved yet.
     fresh: Vec<NextHopId>,
     idle: Vec<NextHopId>,
+    /// Counts the next hops that have come, gone or changed their resolution.
+    changes: u64,
 }
 
 impl NextHops {
@@ -122,7 +143,22 @@ impl NextHops {
     }
 
     pub fn set_resolution(&mut self, id: NextHopId, resolution: Resolution) {
+        self.changes += u64::from(self.hops[id].resolution != resolution);
         self.hops[id].resolution = resolution;
+    }
+
+    pub fn set_over_share(&mut self, id: NextHopId, over_share: bool) {
+        self.hops[id].over_share = over_share;
+    }
+
+    /// A number that changes whenever a next hop has come, gone or changed its resolution.
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// How many next hops a peer's routes have.
+    pub fn count_of(&self, peer: PeerId) -> usize {
+        self.of_peer.get(&peer).map_or(0, HashSet::len)
     }
 
     /// Makes the peer's next hops unusable for good. They stay until nothing holds them.
@@ -130,6 +166,7 @@ impl NextHops {
         for id in self.of_peer.remove(&peer).unwrap_or_default() {
             let hop = &mut self.hops[id];
             hop.alive = false;
+            self.changes += 1;
             hop.key.and_then(|key| self.index.remove(&key));
         }
     }
@@ -156,6 +193,7 @@ impl NextHops {
                 self.of_peer.entry(key.peer).or_default().remove(&id);
             }
             self.hops.remove(id);
+            self.changes += 1;
         }
     }
 }

@@ -22,7 +22,13 @@ impl Routes {
     /// Stores a path at its `place` in the entry, over the one there if that is `Ok`. Returns the path that it
     /// replaced, if that was different.
     #[inline]
-    pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, path: Path) -> Option<Path> {
+    pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, mut path: Path) -> Option<Path> {
+        let repeated = place.ok().map(|at| self.table[id].paths[at]).filter(|old| old.received == path.received);
+        match (repeated, path.path_id()) {
+            (Some(old), _) => path.id_or_time = old.id_or_time,
+            (None, 0) => path.id_or_time = self.uptime_seconds,
+            (None, path_id) => _ = self.numbered_since.insert((id, path.peer, path_id), self.uptime_seconds),
+        }
         self.count_in(family, &path);
         let entry = &mut self.table.entries[id];
         match place {
@@ -33,7 +39,7 @@ impl Routes {
                 {
                     log.push(PathChange::Stored(path.peer, id));
                     if old.verdict.accepted().is_some() && path.verdict.accepted().is_none() {
-                        log.push(PathChange::Lost(path.peer, Nlri { prefix: entry.prefix, path_id: path.path_id }));
+                        log.push(PathChange::Lost(path.peer, Nlri { prefix: entry.prefix, path_id: path.path_id() }));
                     }
                 }
                 self.count_out(family, &old);
@@ -71,8 +77,11 @@ impl Routes {
         for at in places.clone() {
             if doomed(&paths[at]) {
                 self.count_out(prefix.family(), &paths[at]);
+                if paths[at].path_id() != 0 {
+                    self.numbered_since.remove(&(id, peer, paths[at].path_id()));
+                }
                 if let Some(log) = &mut self.path_log {
-                    log.push(PathChange::Lost(peer, Nlri { prefix, path_id: paths[at].path_id }));
+                    log.push(PathChange::Lost(peer, Nlri { prefix, path_id: paths[at].path_id() }));
                 }
             } else {
                 paths.swap(kept, at);
@@ -91,6 +100,15 @@ impl Routes {
             }
             self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
         }
+    }
+
+    /// For how many seconds a path of the entry `id` has had the attributes that it was last received with.
+    pub fn age_seconds(&self, id: PrefixId, path: &Path) -> u32 {
+        let since = match path.path_id() {
+            0 => path.id_or_time,
+            path_id => self.numbered_since.get(&(id, path.peer, path_id)).copied().unwrap_or(0),
+        };
+        self.uptime_seconds.saturating_sub(since)
     }
 
     /// Returns the changes logged since the last call, and logs further ones only if they are `wanted`.

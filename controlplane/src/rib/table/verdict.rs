@@ -35,6 +35,8 @@ reasons! {
     Damped: "suppressed for flapping",
     ForeignBlackhole: "a blackhole outside the neighbor's own prefixes",
     NotLongLived: "stale, and marked NO_LLGR",
+    Martian: "a prefix that cannot be routed",
+    DiscardOnly: "the discard-only prefix, from another AS (RFC 6666)",
     NextHopLimit: "the neighbor has too many next hops",
 }
 

@@ -124,3 +124,49 @@ fn an_outsiders_empty_path_does_not_pass_for_our_own() {
     net.announce(1, INNER, path(&[]));
     assert_eq!(kinds(&net), ["own-space"]);
 }
+
+#[test]
+fn an_aggregate_and_what_our_other_routers_originate_are_our_own_space() {
+    let statics = format!("[[static]]\nprefix = '{P}'\ntype = 'blackhole'\n[redistribute]\nstatic = 'all'");
+    for top in [&format!("[[aggregate]]\nprefix = '{P}'"), &statics, ""] {
+        let mut net = Net::new(top, &[(7, OPEN), (100, ""), (8, "relationship = 'customer'")]);
+        net.announce(1, INNER, path(&[7]));
+        if top.is_empty() {
+            net.announce(2, "0.0.0.0/0", path(&[]));
+            assert!(kinds(&net).is_empty());
+            net.announce(2, P, path(&[]));
+        }
+        net.announce(3, "198.51.100.0/25", path(&[8]));
+        assert_eq!(kinds(&net), ["own-space"], "{top}");
+
+        net.withdraw(2, P);
+        net.rib.reconfigure(Settings::new(config("", &[(7, OPEN)])));
+        net.run();
+        assert!(kinds(&net).is_empty(), "{top}");
+    }
+}
+
+#[test]
+fn a_more_specific_is_released_with_the_prefix_that_covers_it() {
+    for by_the_operator in [false, true] {
+        let mut net = owned("action = 'reject'");
+        net.withdraw(1, P);
+        [P, INNER].into_iter().for_each(|text| net.announce(2, text, path(&[8])));
+        assert_eq!(kinds(&net), ["new-origin", "more-specific"]);
+        if by_the_operator {
+            net.rib.accept_hijack(prefix(P), Asn(8)).unwrap();
+            net.run();
+        }
+        net.wait(if by_the_operator { 1 } else { 3601 });
+        assert_eq!((net.best(P), net.best(INNER)), (Some(address(2)), Some(address(2))));
+    }
+}
+
+#[test]
+fn our_second_site_behind_allow_own_as_is_no_hijacker() {
+    let mut net = Net::new(&format!("announce = ['{P}']"), &[(7, &format!("{OPEN}\nallow-own-as = 1"))]);
+    net.announce(1, INNER, path(&[7, 100]));
+    assert!(net.best(INNER).is_some() && kinds(&net).is_empty());
+    net.announce(1, INNER, path(&[7, 100, 9]));
+    assert_eq!(kinds(&net), ["own-space"]);
+}

@@ -1,13 +1,16 @@
 //! The RIB between mock neighbours and a mock dataplane, which learn only from the bytes that it sends them.
 
+mod blackholes;
 mod decision;
 mod forwarding;
 mod hijacks;
 mod model;
+mod next_hops;
 mod policy;
 mod restart;
 mod sending;
 mod structure;
+mod worst_neighbor;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::IpAddr;
@@ -237,7 +240,7 @@ impl Net {
     fn list(&self, filter: RouteFilter) -> Vec<api::Route> {
         let (mut listing, mut routes) = (Listing::new(filter).unwrap(), Vec::new());
         while !listing.is_finished() {
-            routes.extend(self.rib.view().list_routes(&mut listing));
+            routes.extend(self.rib.view().list_routes(&mut listing).into_iter().map(api::Route::from));
         }
         routes
     }
@@ -245,6 +248,22 @@ impl Net {
     fn paths(&self, text: &str) -> Vec<api::Path> {
         let filter = RouteFilter { prefix: Some(prefix(text)), view: View::Received, ..RouteFilter::default() };
         self.list(filter).into_iter().flat_map(|route| route.paths).collect()
+    }
+
+    fn details(&self, text: &str) -> Vec<api::PathDetails> {
+        let mut listing = Listing::new(RouteFilter { prefix: Some(prefix(text)), ..RouteFilter::default() }).unwrap();
+        self.rib.view().list_routes(&mut listing).into_iter().flat_map(|route| route.paths).collect()
+    }
+
+    /// Whether the dataplane drops the traffic of exactly this prefix.
+    fn drops(&self, text: &str) -> bool {
+        matches!(self.dataplane.routes.get(&prefix(text)), Some((Target::Blackhole, _)))
+    }
+
+    fn roa(&mut self, text: &str, asn: u32) {
+        let vrp = crate::rpki::Vrp { prefix: prefix(text), max_length: prefix(text).length(), asn: Asn(asn) };
+        self.rib.rpki_changed(crate::rpki::Change { vrps: vec![(vrp, true)], ..Default::default() });
+        self.run();
     }
 
     fn best(&self, text: &str) -> Option<IpAddr> {
@@ -301,11 +320,18 @@ impl Dataplane {
         let (before, mut batch) = (self.batches.len(), Vec::new());
         let Some(reader) = self.reader.as_mut().filter(|_| !self.paused) else { return false };
         while let Some(generation) = reader.next_batch(&mut batch).unwrap() {
-            for delta in &batch {
+            let mut freed = std::collections::HashSet::new();
+            for (at, delta) in batch.iter().enumerate() {
                 match delta {
                     Delta::Group(id, group) => _ = self.groups.insert(*id, (**group).clone()),
                     Delta::FreeGroup(id) => {
-                        assert!(!self.routes.values().any(|route| *route == (Target::Group(*id), true)));
+                        // The routes are looked through once for each run of freed groups.
+                        freed.insert(*id);
+                        if !matches!(batch.get(at + 1), Some(Delta::FreeGroup(_))) {
+                            let uses = |route: &_| matches!(route, (Target::Group(id), true) if freed.contains(id));
+                            assert!(!self.routes.values().any(uses));
+                            freed.clear();
+                        }
                         self.groups.remove(id);
                     }
                     &Delta::Route { prefix, target, .. } => _ = self.routes.insert(prefix, (target, true)),
