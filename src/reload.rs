@@ -5,6 +5,7 @@
 //! `--confirm-seconds` the last step waits for `confirm`.
 
 use anyhow::{Context, Result};
+use peregrine_common::api::reload::FullReload;
 use peregrine_common::api::{controlplane, dataplane};
 use peregrine_common::configuration::Config;
 use peregrine_common::process::Role;
@@ -32,7 +33,7 @@ pub struct Args {
 #[derive(Serialize)]
 struct Outcome {
     #[serde(flatten)]
-    controlplane: controlplane::Reload,
+    controlplane: FullReload,
     dataplane: Option<dataplane::Reloaded>,
     warnings: Vec<String>,
 }
@@ -62,6 +63,7 @@ impl Args {
     }
 
     fn describe(&self, out: &mut Output, Outcome { controlplane, dataplane, warnings }: &Outcome) -> Result<()> {
+        let FullReload { reload: controlplane, reset_causes, .. } = controlplane;
         warnings.iter().try_for_each(|warning| out.hanging("warning: ", warning))?;
         let dataplane = dataplane.clone().unwrap_or_default();
         let when = if self.confirm_seconds.is_some() { " on confirmation" } else { "" };
@@ -73,6 +75,7 @@ impl Args {
         if !controlplane.resets.is_empty() {
             let lead = if self.dry_run { "Sessions that would reset: " } else { "Sessions reset: " };
             out.hanging(lead, controlplane.resets.join(" "))?;
+            reset_causes.iter().try_for_each(|it| out.hanging("  ", format_args!("{}: {}", it.neighbor, it.reason)))?;
         }
         if !controlplane.routes.is_empty() {
             let mut table = Table::new(out, &["Neighbor", ">Accepted", ">Advertised"]);

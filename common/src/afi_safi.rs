@@ -136,6 +136,23 @@ impl<T> IndexMut<AfiSafi> for PerAfiSafi<T> {
     }
 }
 
+/// An IP version stands for its unicast AFI/SAFI, as the family of a prefix does.
+impl<T> Index<Family> for PerAfiSafi<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, family: Family) -> &T {
+        &self[AfiSafi::unicast(family)]
+    }
+}
+
+impl<T> IndexMut<Family> for PerAfiSafi<T> {
+    #[inline]
+    fn index_mut(&mut self, family: Family) -> &mut T {
+        &mut self[AfiSafi::unicast(family)]
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

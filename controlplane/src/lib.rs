@@ -6,6 +6,7 @@ mod daemon;
 pub mod damping;
 pub mod link;
 mod monitor;
+mod peering;
 pub mod policy;
 mod rib;
 pub mod rpki;

@@ -1,44 +1,18 @@
-//! All that sessions and the RIB know of each other.
-//!
-//! ```text
-//! session task ── Event, with credit ──▶ RIB thread
-//!              ◀──────── Outbox ────────
-//! ```
-//!
-//! Neither side ever blocks the other. A session that is out of credit stops reading, and the RIB stops encoding
-//! for an outbox that is full, so both directions are bounded and keepalives never wait for RIB work.
+//! What goes with a session between its task and the RIB: its identity, its format, its outbox and its end.
 
 use std::collections::VecDeque;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use bytes::Bytes;
-use peregrine_common::configuration::{Endpoint, PeerKind};
-use peregrine_common::{Asn, Family, PerFamily};
-use tokio::sync::{Notify, OwnedSemaphorePermit};
+use peregrine_common::{Family, PerFamily};
+use tokio::sync::Notify;
 
-use crate::wire::batch::UpdateBatch;
-
-/// Where sessions send their events. It never blocks.
-pub type Inbox = Arc<dyn Fn(Event) + Send + Sync>;
+pub use crate::compat::link::{Event, Inbox, Restart, Session};
 
 /// Names one established connection. It is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SessionId(pub u64);
-
-/// For each neighbour these come in order: `Up`, any others, `Down`, and only then another `Up`.
-pub enum Event {
-    Up(Arc<Session>),
-    /// The permit is the session's credit, which returns when the RIB is done with the batch.
-    Updates(SessionId, UpdateBatch, Option<OwnedSemaphorePermit>),
-    /// The outbox has room again.
-    Writable,
-    Down(SessionId, Down),
-    /// The routes kept for the named neighbour's restart must go: BFD has found that it has stopped forwarding too, or
-    /// the operator has reset it.
-    Failed(String),
-}
 
 #[derive(Clone, Debug)]
 pub struct Down {
@@ -50,44 +24,6 @@ pub struct Down {
     pub notification: Option<(Bytes, bool)>,
     /// The neighbour ended it without one. For BMP.
     pub lost: bool,
-}
-
-/// An established session, as negotiated.
-#[derive(Debug)]
-pub struct Session {
-    pub id: SessionId,
-    /// The same for every session with this neighbour, and in logs, metrics and commands.
-    pub name: String,
-    /// The `[[neighbor]]` table that it came from.
-    pub endpoint: Endpoint,
-    pub kind: PeerKind,
-    pub remote: SocketAddr,
-    pub local: SocketAddr,
-    /// The link that we share with the neighbour, if it is directly connected.
-    pub interface: Option<u32>,
-    pub asn: Asn,
-    /// The AS in our OPEN.
-    pub local_asn: Asn,
-    pub router_id: Ipv4Addr,
-    pub families: PerFamily<bool>,
-    /// How to encode UPDATEs for it.
-    pub send: Format,
-    /// How its UPDATEs are encoded.
-    pub receive: Format,
-    pub route_refresh: bool,
-    pub enhanced_refresh: bool,
-    /// Its graceful-restart capability, if we sent ours too.
-    pub restart: Option<Restart>,
-    /// Whole OPEN messages, for BMP.
-    pub sent_open: Bytes,
-    pub received_open: Bytes,
-    pub outbox: Arc<Outbox>,
-}
-
-impl Session {
-    pub fn address(&self) -> IpAddr {
-        self.remote.ip()
-    }
 }
 
 /// What negotiation decides about UPDATEs in one direction.
@@ -105,20 +41,6 @@ impl Default for Format {
     fn default() -> Self {
         Format { four_octet_asn: true, add_path: PerFamily::default(), extended_next_hop: false, max_message: 4096 }
     }
-}
-
-/// A neighbour's graceful-restart and long-lived graceful-restart capabilities.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Restart {
-    /// The R bit.
-    pub restarting: bool,
-    /// The N bit, with which stale routes also outlast a second restart (RFC 8538 section 4.1).
-    pub notification: bool,
-    pub restart_seconds: u16,
-    /// For each family that it lists, the F bit.
-    pub forwarding: PerFamily<Option<bool>>,
-    /// For each family in its RFC 9494 capability, if we sent ours too: the stale time in seconds and the F bit.
-    pub long_lived: PerFamily<Option<(u32, bool)>>,
 }
 
 /// Why the RIB ends a session.

@@ -3,6 +3,7 @@
 mod forwarding;
 mod neighbors;
 mod routes;
+mod running;
 mod security;
 mod status;
 
@@ -57,6 +58,8 @@ enum Subject {
     Rpki,
     /// BFD sessions
     Bfd,
+    /// The configuration in force, with run-time overrides
+    Config,
 }
 
 impl Args {
@@ -79,6 +82,7 @@ impl Args {
             Subject::Interfaces => list(router, format, dataplane::Request::Interfaces, forwarding::interfaces),
             Subject::Hijacks => list(router, format, controlplane::Request::ShowHijacks, security::hijacks),
             Subject::Rpki => format.print(&router.one(&controlplane::Request::ShowRpki)?, security::rpki),
+            Subject::Config => format.print(&router.one(&controlplane::ExtraRequest::ShowConfig)?, running::describe),
             Subject::Bfd => list(router, format, controlplane::Request::ShowBfd, neighbors::bfd),
         }
     }

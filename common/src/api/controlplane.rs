@@ -58,6 +58,8 @@ pub enum ExtraRequest {
     Problems,
     /// Reads the kept IRR answers again, and not the configuration file. Each set that changed, as a sentence.
     ReloadIrr,
+    /// One [`RunningConfig`](super::reload::RunningConfig).
+    ShowConfig,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,6 +5,7 @@
 
 pub mod controlplane;
 pub mod dataplane;
+pub mod reload;
 
 use serde::de::{DeserializeOwned, Error};
 use serde::{Deserialize, Deserializer};

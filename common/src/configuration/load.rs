@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::error::{ConfigError, Fault};
 use super::include::Files;
+use super::render::Rendered;
 use super::syntax::{self, Node, child};
 use super::validate::{self, Places};
 use super::{Config, Secret, decode, default_run_dir, policy, read_text};
@@ -126,6 +127,7 @@ fn build(root: &Node<'_>, files: &Files, read_files: bool) -> Result<Config, Fau
     if read_files {
         read_passwords(&mut config, places)?;
         read_sets(&mut config, places, files)?;
+        config.text = Rendered::new(root);
     }
     Ok(config)
 }

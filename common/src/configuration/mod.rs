@@ -10,6 +10,7 @@ mod irr;
 mod load;
 mod neighbor;
 mod policy;
+mod render;
 mod routing;
 mod security;
 mod source;
@@ -85,9 +86,16 @@ pub struct Config {
     /// What was noticed while the files were found.
     #[serde(skip)]
     include_warnings: Vec<String>,
+    #[serde(skip)]
+    text: render::Rendered,
 }
 
 impl Config {
+    /// What [`Config::load`] or [`Config::parse`] read, as one TOML document without comments or passwords.
+    pub fn text(&self) -> &str {
+        &self.text.0
+    }
+
     /// What a file with nothing but this `[router]` table means.
     pub(crate) fn of_router(router: Router) -> Config {
         let least = decode_str("[router]\nasn = 1\nid = '0.0.0.1'").expect("every other table has a default");

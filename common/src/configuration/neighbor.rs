@@ -97,6 +97,10 @@ settings! {
         next_hop_self_ebgp: bool = false,
         /// How often our AS may stand in a received path.
         allow_own_as: u8 = 0,
+        /// Reject routes whose path has an AS_SET or an AS_CONFED_SET (RFC 9774).
+        reject_as_sets: bool = false,
+        /// Keep the origin validation state community (RFC 8097) on an external neighbour's routes.
+        accept_validation_state: bool = false,
         remove_private_as: bool = false,
         /// Put our AS in place of the neighbour's in the paths that it is sent.
         as_override: bool = false,
@@ -125,6 +129,8 @@ settings! {
         multihop: u8,
         /// RFC 9687. The default is the greater of 8 minutes and twice the hold time, and 0 is off.
         send_hold_seconds: u32,
+        /// The longest that its routes are kept as stale, over any number of restarts (RFC 8538).
+        max_stale_seconds: u32,
         /// The TCP MD5 secret. Loading reads `password-file` into it.
         password: Secret,
         password_file: PathBuf,

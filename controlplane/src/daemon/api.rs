@@ -70,6 +70,7 @@ impl Daemon {
     async fn answer_extra(&self, request: ExtraRequest, reply: Reply) -> Outcome {
         match request {
             ExtraRequest::ReloadIrr => each(&reply, self.reload_irr().await?).await,
+            ExtraRequest::ShowConfig => each(&reply, vec![self.running_config().await?]).await,
             ExtraRequest::Problems => each(&reply, problems::current()).await,
             _ => Err("this build does not answer that request".into()),
         }

@@ -2,8 +2,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
+use std::path::PathBuf;
 
-use peregrine_common::configuration::Config;
+use peregrine_common::configuration::{Config, Metrics};
+
+/// The keys that are read only when the process starts.
+pub struct StartupKeys {
+    run_dir: PathBuf,
+    control_group: Option<String>,
+    metrics: Metrics,
+}
+
+impl StartupKeys {
+    pub fn of(config: &Config) -> StartupKeys {
+        let (run_dir, control_group) = (config.router.run_dir.clone(), config.router.control_group.clone());
+        StartupKeys { run_dir, control_group, metrics: config.metrics.clone() }
+    }
+
+    /// The names of those that have another value in `new`.
+    pub fn changed_in(&self, new: &Config) -> impl Iterator<Item = &'static str> + use<> {
+        let keys = [
+            ("[router] run-dir", self.run_dir == new.router.run_dir),
+            ("[router] control-group", self.control_group == new.router.control_group),
+            ("[metrics]", self.metrics == new.metrics),
+        ];
+        keys.into_iter().filter(|(_, same)| !same).map(|(key, _)| key)
+    }
+}
 
 /// The order of tables in the file means nothing.
 pub fn differences(old: &Config, new: &Config) -> Vec<String> {
@@ -51,13 +76,7 @@ pub fn differences(old: &Config, new: &Config) -> Vec<String> {
     ] {
         changes.extend((!same).then(|| format!("{key} changes")));
     }
-    for (key, same) in [
-        ("[router] run-dir", was.run_dir == is.run_dir),
-        ("[router] control-group", was.control_group == is.control_group),
-        ("[metrics]", old.metrics == new.metrics),
-    ] {
-        changes.extend((!same).then(|| format!("{key} changes at the next restart")));
-    }
+    changes.extend(StartupKeys::of(old).changed_in(new).map(|key| format!("{key} changes at the next restart")));
     changes.extend(compare("announcement", both.map(|c| c.router.announce.iter().map(|p| (p, ())).collect()), plain));
     changes.extend(compare("static route", both.map(|c| c.statics.iter().map(|s| (s.prefix, s)).collect()), plain));
     changes.extend(compare("aggregate", both.map(|c| c.aggregates.iter().map(|a| (a.prefix, a)).collect()), plain));

@@ -1,32 +1,40 @@
-//! Applies the file again: at once, as a dry run, or until it is rolled back for want of confirmation.
+//! Applies the file again: at once, as a dry run, or until it is rolled back for want of confirmation. It also
+//! says what is in force.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use peregrine_common::api::controlplane::{Reload, State};
-use peregrine_common::configuration::{Config, Endpoint};
+use peregrine_common::api::controlplane::Reload;
+use peregrine_common::api::reload::{FullReload, RunningConfig};
+use peregrine_common::configuration::Config;
 use tracing::{info, warn};
 
-use super::differences::differences;
+use super::differences::{StartupKeys, differences};
 use super::{Daemon, kernel};
 use crate::monitor::Monitors;
-use crate::rib::Settings;
-use crate::session;
+use crate::rib::{Scope, Settings};
 
 pub struct Running {
     pub settings: Arc<Settings>,
     pub kernel: kernel::Export,
     pub monitors: Monitors,
-    /// The last confirmed settings, while a reload awaits confirmation.
-    fallback: Option<Arc<Settings>>,
+    startup: StartupKeys,
+    fallback: Option<Fallback>,
     /// Counts reloads, so that a rollback's timer knows whether it still applies.
     serial: u64,
 }
 
+/// What comes back if a reload is not confirmed, and when.
+struct Fallback {
+    /// The last confirmed settings.
+    settings: Arc<Settings>,
+    at: Instant,
+}
+
 impl Running {
     pub fn new(settings: Arc<Settings>, kernel: kernel::Export, monitors: Monitors) -> Running {
-        Running { settings, kernel, monitors, fallback: None, serial: 0 }
+        Running { startup: StartupKeys::of(&settings.config), settings, kernel, monitors, fallback: None, serial: 0 }
     }
 }
 
@@ -35,7 +43,7 @@ impl Daemon {
         self: &Arc<Self>,
         dry_run: bool,
         confirm_seconds: Option<u32>,
-    ) -> Result<Reload, String> {
+    ) -> Result<FullReload, String> {
         let mut running = self.running.lock().await;
         let (file, old) = (self.file.clone(), running.settings.clone());
         let before = old.config.clone();
@@ -43,11 +51,12 @@ impl Daemon {
             Config::load(&file).map(|config| (differences(&before, &config), Settings::new(Arc::new(config))))
         });
         let (changes, new) = load.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
-        let resets = self.resets(&old.config, &new.config).await;
-        let mut outcome = Reload { applied: !dry_run, changes, resets, ..Reload::default() };
+        let forecasts = self.sessions.forecast(new.config.clone()).await;
+        let scope = if dry_run { Scope::ResetsAndRoutes } else { Scope::Resets };
+        let (resets, routes) = self.rib.preview(new.clone(), forecasts, scope).await;
+        let outcome = Reload { applied: !dry_run, changes, routes, ..Reload::default() };
         if dry_run {
-            outcome.routes = self.rib.preview(new).await;
-            return Ok(outcome);
+            return Ok(FullReload::new(outcome, resets));
         }
 
         new.config.warnings().iter().for_each(|warning| warn!("{warning}"));
@@ -56,11 +65,14 @@ impl Daemon {
             "reloaded: {}",
             if outcome.changes.is_empty() { "nothing changed".into() } else { outcome.changes.join("; ") }
         );
-        running.fallback = confirm_seconds.map(|_| running.fallback.take().unwrap_or(old));
+        running.fallback = confirm_seconds.map(|seconds| Fallback {
+            settings: running.fallback.take().map_or(old, |earlier| earlier.settings),
+            at: Instant::now() + Duration::from_secs(seconds.into()),
+        });
         if let Some(seconds) = confirm_seconds {
             tokio::spawn(self.clone().roll_back(running.serial, seconds));
         }
-        Ok(Reload { confirm_seconds, ..outcome })
+        Ok(FullReload::new(Reload { confirm_seconds, ..outcome }, resets))
     }
 
     /// Applies the kept IRR answers to the configuration that is in force. The file may be half edited, so it is not
@@ -104,7 +116,7 @@ impl Daemon {
         tokio::time::sleep(Duration::from_secs(seconds.into())).await;
         let mut running = self.running.lock().await;
         if running.serial == serial
-            && let Some(settings) = running.fallback.take()
+            && let Some(Fallback { settings, .. }) = running.fallback.take()
         {
             self.apply(&mut running, settings).await;
             warn!(
@@ -120,19 +132,31 @@ impl Daemon {
         Ok(())
     }
 
-    /// The names of the sessions that `new` would reset or end.
-    async fn resets(&self, old: &Config, new: &Config) -> Vec<String> {
-        let endpoints = session::planned_resets(old, new);
-        let mut established = self.sessions.neighbors().await;
-        established.retain(|neighbor| neighbor.state == State::Established);
-        let listed: BTreeSet<String> = old.neighbors.iter().map(|neighbor| neighbor.endpoint.to_string()).collect();
-        let names = endpoints.iter().flat_map(|endpoint| match endpoint {
-            Endpoint::Range(range) => {
-                let dynamic = established.iter().filter(|neighbor| !listed.contains(&neighbor.name));
-                dynamic.filter(|n| n.address.is_some_and(|a| range.contains(a))).map(|n| n.name.clone()).collect()
-            }
-            single => vec![single.to_string()],
-        });
-        names.collect()
+    /// The configuration that is in force, and what operators have put over it.
+    pub(super) async fn running_config(&self) -> Result<RunningConfig, String> {
+        let mut shown = RunningConfig::default();
+        let config = {
+            let running = self.running.lock().await;
+            let left = running.fallback.as_ref().map(|fallback| fallback.at.saturating_duration_since(Instant::now()));
+            shown.confirm_seconds = left.map(|left| left.as_secs_f64().ceil() as u32);
+            shown.need_restart = running.startup.changed_in(&running.settings.config).map(Into::into).collect();
+            running.settings.config.clone()
+        };
+        (shown.file, shown.text) = (self.file.clone(), config.text().into());
+
+        let (kept, overrides) = (self.rib.restart_state().await.overrides, &mut shown.overrides);
+        overrides.announced = kept.announced.into_values().collect();
+        (overrides.withdrawn, overrides.preferred, overrides.stopped) = (kept.withdrawn, kept.preferred, kept.stopped);
+        (overrides.accepted_origins, overrides.draining) = (kept.accepted, kept.draining);
+        let disabled =
+            BTreeSet::from_iter(config.neighbors.iter().filter(|it| it.disabled).map(|it| it.endpoint.to_string()));
+        let neighbors = self.sessions.neighbors().await.into_iter();
+        overrides.started =
+            neighbors.filter(|it| !it.stopped && disabled.contains(&it.name)).map(|it| it.name).collect();
+
+        let file = self.file.clone();
+        let load = tokio::task::spawn_blocking(move || Config::load(&file).ok().map(|new| differences(&config, &new)));
+        shown.file_changes = load.await.map_err(|error| error.to_string())?;
+        Ok(shown)
     }
 }

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use peregrine_common::{Family, PerFamily};
 
-use crate::link::{Down, Session};
+use crate::link::Down;
+use crate::peering::Session;
 use crate::wire::frame::frames;
 use crate::wire::nlri::family_code;
 

@@ -5,19 +5,21 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Announcement, Explanation, RouteChange, Summary};
+use peregrine_common::api::reload::Reset;
 use peregrine_common::channel::{ChannelError, Writer};
 use peregrine_common::linux::Host;
 use peregrine_common::{Asn, Prefix, configuration};
 use tokio::sync::{Notify, oneshot};
 
 use super::Rib;
+use super::Scope;
 use super::fib::KernelChange;
 use super::monitor::Dump;
 use super::query::{Listing, RibView, Stats};
 use super::restart::RestartState;
 use super::settings::Settings;
 use super::thread::{self, Message};
-use crate::link::Inbox;
+use crate::peering::{Forecast, Inbox};
 use crate::rpki;
 
 /// The way to the RIB's thread. Its queue needs no bound: sessions send on credit, and callers wait for their answers.
@@ -78,13 +80,20 @@ impl Handle {
         self.call(|rib| rib.reconfigure(settings)).await;
     }
 
-    /// The routes that each neighbour would gain and lose if `settings` were in force.
-    pub async fn preview(&self, settings: Arc<Settings>) -> Vec<RouteChange> {
-        let (mut finished, mut preview) = (false, self.call(|rib| rib.preview().begin(settings)).await);
+    /// The sessions that `settings` would end, beginning with `forecasts`, and the routes that each neighbour would gain
+    /// and lose if `scope` asks for those.
+    pub async fn preview(
+        &self,
+        settings: Arc<Settings>,
+        forecasts: Vec<Forecast>,
+        scope: Scope,
+    ) -> (Vec<Reset>, Vec<RouteChange>) {
+        let (mut finished, mut preview) =
+            (false, self.call(move |rib| rib.preview().begin(settings, forecasts, scope)).await);
         while !finished {
             (finished, preview) = self.call(move |rib| (rib.preview().advance(&mut preview), preview)).await;
         }
-        preview.changes()
+        preview.finish()
     }
 }
 

@@ -52,6 +52,7 @@ use self::inbound::{Inbound, Origination};
 use self::monitor::{Collectors, Watchers};
 use self::outbound::Outbound;
 use self::overrides::Overrides;
+pub use self::preview::Scope;
 use self::preview::Workspace;
 use self::query::RibView;
 pub use self::query::{Listing, Stats};
@@ -181,7 +182,10 @@ impl Rib {
             }
             Task::Sweep(peer, family, epoch) => self.inbound.sweep(routes, peer, family, epoch, &slice),
             Task::Reimport(peer) => self.inbound.reimport(routes, peer, &slice),
-            Task::Revalidate => self.outbound.revalidate(&self.inbound.revalidate(routes, &slice)),
+            Task::Revalidate => {
+                self.outbound.revalidate(&self.inbound.revalidate(routes, &slice));
+                self.outbound.revalidate_origins(&slice.words);
+            }
             Task::RecheckPaths => self.outbound.revalidate(&self.inbound.recheck_paths(routes, &slice)),
             Task::Redecide => slice.ids().for_each(|id| routes.table_mut().touch(id, touched::DECIDE)),
             Task::Free => {

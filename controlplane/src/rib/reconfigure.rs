@@ -14,7 +14,7 @@ use super::outbound::Export;
 use super::overrides::Overrides;
 use super::settings::Settings;
 use super::table::{Local, PeerId, Presence};
-use crate::link::Session;
+use crate::peering::Session;
 
 /// The most routes that may be announced at run time.
 const MAX_ANNOUNCEMENTS: usize = 1_000_000;
@@ -56,7 +56,7 @@ impl Rib {
             self.configure_peer(peer, neighbor, &session);
             let source = &self.routes.peers()[peer];
             let over = |&family: &Family| source.adj_rib_in[family].against_limit() > source.max_prefixes;
-            if let Some(family) = session.families.iter().find(over) {
+            if let Some(family) = Family::ALL.into_iter().filter(over).find(|&f| settings.carries(&session, f)) {
                 self.stop_at_prefix_limit(peer, family);
             } else {
                 self.enforce_accepted_limit(peer);

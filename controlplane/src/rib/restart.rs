@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::overrides::Overrides;
 use super::table::{Presence, Routes};
-use crate::link::Session;
+use crate::peering::Session;
 
 /// The FIB is left alone at most this long. After that, routes through a neighbour that died meanwhile do more
 /// harm than a best path chosen from some of the neighbours. It is also the longest that we keep silent for the

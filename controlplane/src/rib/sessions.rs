@@ -4,14 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use peregrine_common::Family;
+use peregrine_common::{AfiSafi, Family};
 use tracing::{info, warn};
 
 use super::inbound::{PrefixLimit, stale};
 use super::outbound::{AdjRibOut, Export};
 use super::table::{Peer, PeerId, Presence, Task};
 use super::{Backlog, Rib};
-use crate::link::{Close, Down, Event, Session, SessionId};
+use crate::link::{Close, Down, SessionId};
+use crate::peering::{Event, Session};
 use crate::wire::attrs::Attrs;
 use crate::wire::batch::{Item, Refresh, UpdateBatch};
 use crate::wire::encode;
@@ -87,7 +88,7 @@ impl Rib {
         self.expire_stale_routes();
         let source = &self.routes.peers()[peer];
         if source.presence == Presence::Restarting {
-            let kept = source.adj_rib_in.ipv4.stale() + source.adj_rib_in.ipv6.stale();
+            let kept: u64 = source.adj_rib_in.values().map(|each| each.stale()).sum();
             info!("neighbor {}: keeping {kept} routes while it restarts", source.name);
         }
     }
@@ -112,16 +113,16 @@ impl Rib {
                 }
                 Item::Withdraw { nlri } => self.inbound.withdraw(&mut self.routes, peer, &batch.nlri[nlri.clone()]),
                 &Item::EndOfRib(family) => {
-                    if stale::end_of_rib(&mut self.routes, peer, family) {
+                    if stale::end_of_rib(&mut self.routes, peer, AfiSafi::unicast(family)) {
                         self.restart.end_of_rib_from(&self.routes.peers()[peer].name);
                     }
                 }
-                &Item::Refresh(family, kind) => self.route_refresh(peer, family, kind),
+                &Item::Refresh(family, kind) => self.route_refresh(peer, AfiSafi::unicast(family), kind),
             }
         }
     }
 
-    fn route_refresh(&mut self, peer: PeerId, family: Family, kind: Refresh) {
+    fn route_refresh(&mut self, peer: PeerId, family: AfiSafi, kind: Refresh) {
         match kind {
             _ if self.routes.peers()[peer].session.as_ref().is_none_or(|session| !session.families[family]) => {}
             Refresh::Request => self.outbound.refresh(peer, family),
@@ -145,8 +146,10 @@ impl Rib {
     pub(super) fn enforce_accepted_limit(&mut self, peer: PeerId) -> bool {
         let source = &self.routes.peers()[peer];
         let limit = source.max_accepted_prefixes;
-        let over = |&family: &Family| limit != u64::MAX && source.adj_rib_in[family].accepted_against_limit() > limit;
-        let Some((family, session)) = Family::ALL.into_iter().find(over).zip(source.session.as_ref()) else {
+        let Some(session) = source.session.as_ref().filter(|_| limit != u64::MAX) else { return false };
+        let over = |&family: &Family| source.adj_rib_in[family].accepted_against_limit() > limit;
+        let Some(family) = Family::ALL.into_iter().filter(over).find(|&f| self.routes.settings().carries(session, f))
+        else {
             return false;
         };
         if self.routes.jobs().has(Task::Reimport(Some(peer))) {
@@ -198,7 +201,7 @@ impl Rib {
         for family in session.families.iter() {
             if session.route_refresh {
                 let mut message = Vec::new();
-                encode::refresh(&mut message, family, Refresh::Request);
+                encode::route_refresh(&mut message, family, Refresh::Request);
                 session.outbox.push([message.into()], 1);
             }
             self.outbound.refresh(peer, family);

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 use peregrine_common::configuration::{
     Config, Direction, Endpoint, IgpCost, Neighbor, PeerKind, PolicyName, Router, Static,
 };
-use peregrine_common::{Asn, Prefix};
+use peregrine_common::{Asn, Family, Prefix};
 
-use crate::link::Session;
+use crate::peering::Session;
 use crate::policy::{Compiler, Policy};
 use crate::trie::Trie;
 
@@ -73,6 +73,12 @@ impl Settings {
 
     pub(super) fn neighbor(&self, session: &Session) -> Option<&Neighbor> {
         self.neighbors.get(&session.endpoint).map(|&index| &self.config.neighbors[index])
+    }
+
+    /// Whether a session's neighbour is configured for `family`. If a reload has taken the family away, its routes are
+    /// about to go and count towards no limit.
+    pub(super) fn carries(&self, session: &Session, family: Family) -> bool {
+        self.neighbor(session).is_some_and(|it| it.families.contains(&family))
     }
 
     /// The policy for one direction. `None` is RFC 8212's default: outside our AS, nothing passes unasked.

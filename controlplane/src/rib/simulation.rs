@@ -11,11 +11,12 @@ use std::time::Instant;
 use peregrine_common::api::controlplane::{self as api, Explanation, RouteFilter};
 use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind, Relationship, Validity};
 use peregrine_common::linux::{Address, Gateway, Host, Link, Route as KernelRoute, Target as KernelTarget};
-use peregrine_common::{Asn, Family, PerFamily, Prefix};
+use peregrine_common::{Asn, Family, PerAfiSafi, PerFamily, Prefix};
 
 use super::table::{Local, mark};
 use super::{Listing, Rib, Settings};
-use crate::link::{Event, Format, Session, SessionId};
+use crate::link::{Format, SessionId};
+use crate::peering::{Event, Session};
 use crate::rpki::{Change, Vrp};
 use crate::wire::as_path::SegmentKind;
 use crate::wire::attrs::{AttrsBuf, code};
@@ -98,12 +99,13 @@ impl Simulation {
             asn,
             local_asn: neighbor.own_asn(&config.router),
             router_id: Ipv4Addr::from_bits(1 + self.sessions.len() as u32),
-            families: neighbor.family_set(),
+            families: PerAfiSafi::from_unicast(neighbor.family_set()),
             send: format,
             receive: format,
             route_refresh: false,
             enhanced_refresh: false,
             restart: None,
+            takes_long_lived_stale: false,
             sent_open: Default::default(),
             received_open: Default::default(),
             outbox: Default::default(),

@@ -4,7 +4,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::Rib;
-use crate::link::Event;
+use crate::peering::Event;
 
 const TICK: Duration = Duration::from_millis(200);
 /// How long queries may hold up the next round.

@@ -1,5 +1,6 @@
 //! An established session as the RIB knows it: its description, its UPDATEs and its end.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
@@ -12,7 +13,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::connection::Connection;
 use super::fsm::Slot;
 use super::status::{LogRateLimit, Status};
-use crate::link::{Down, Event, Inbox, Restart, Session, SessionId};
+use crate::link::{Down, Outbox, SessionId};
+use crate::peering::{Event, Inbox, Restart, Session};
 use crate::wire::batch::UpdateBatch;
 use crate::wire::decode::Decoder;
 use crate::wire::frame::{Frame, Kind};
@@ -43,41 +45,13 @@ impl Established {
     pub fn new(slot: Slot, connection: &Connection, opens: &(Open, Open), info: PeerInfo<'_>, inbox: Inbox) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let (ours, theirs) = opens;
-        let agreement = ours.agree(theirs);
-        let mut sent_open = Vec::new();
-        ours.write(&mut sent_open);
-        let offered = &theirs.capabilities;
-        let session = Arc::new(Session {
-            id: SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
-            name: info.status.name.clone(),
-            endpoint: info.endpoint,
-            kind: info.kind,
-            remote: connection.remote,
-            local: connection.local,
-            interface: info.interface,
-            asn: theirs.asn,
-            local_asn: ours.asn,
-            router_id: theirs.id,
-            families: agreement.families.unicast(),
-            send: agreement.send,
-            receive: agreement.receive,
-            route_refresh: offered.route_refresh,
-            enhanced_refresh: offered.enhanced_refresh,
-            restart: ours.capabilities.restart.and(offered.restart).map(|restart| Restart {
-                restarting: restart.restarting,
-                notification: restart.notification,
-                restart_seconds: restart.seconds,
-                forwarding: restart.forwarding.unicast(),
-                long_lived: ours.capabilities.long_lived.and(offered.long_lived).unwrap_or_default().unicast(),
-            }),
-            sent_open: sent_open.into(),
-            received_open: info.received_open,
-            outbox: connection.outbox.clone(),
-        });
+        let (id, agreement) = (SessionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)), ours.agree(theirs));
+        let (status, ends) = (info.status, (connection.local, connection.remote));
+        let session = Arc::new(describe(id, info, ends, connection.outbox.clone(), opens));
         // The RIB comes first, so that whoever sees the session up can ask the RIB about it.
         inbox(Event::Up(session.clone()));
-        info.status.came_up(&session);
-        info.status.edit(|shown: &mut api::Neighbor| {
+        status.came_up(&session);
+        status.edit(|shown: &mut api::Neighbor| {
             (shown.asn, shown.router_id) = (Some(theirs.asn), Some(theirs.id));
             (shown.local_address, shown.hold_seconds) = (Some(connection.local.ip()), Some(agreement.hold_seconds));
             shown.families = agreement.families.unicast().iter().collect();
@@ -134,6 +108,48 @@ impl Established {
             (shown.local_address, shown.hold_seconds) = (None, None);
             (shown.families, shown.capabilities) = (Vec::new(), Vec::new());
         });
+    }
+}
+
+/// The session that our OPEN and the neighbour's make.
+pub(super) fn describe(
+    id: SessionId,
+    info: PeerInfo<'_>,
+    (local, remote): (SocketAddr, SocketAddr),
+    outbox: Arc<Outbox>,
+    (ours, theirs): &(Open, Open),
+) -> Session {
+    let (agreement, offered) = (ours.agree(theirs), &theirs.capabilities);
+    let mut sent_open = Vec::new();
+    ours.write(&mut sent_open);
+    Session {
+        id,
+        name: info.status.name.clone(),
+        endpoint: info.endpoint,
+        kind: info.kind,
+        remote,
+        local,
+        interface: info.interface,
+        asn: theirs.asn,
+        local_asn: ours.asn,
+        router_id: theirs.id,
+        families: agreement.families,
+        send: agreement.send,
+        receive: agreement.receive,
+        route_refresh: offered.route_refresh,
+        enhanced_refresh: offered.enhanced_refresh,
+        restart: ours.capabilities.restart.and(offered.restart).map(|restart| Restart {
+            restarting: restart.restarting,
+            notification: restart.notification,
+            restart_seconds: restart.seconds,
+            forwarding: restart.forwarding,
+            long_lived: ours.capabilities.long_lived.and(offered.long_lived).unwrap_or_default(),
+        }),
+        // Without the graceful restart capability, the long-lived one is ignored (RFC 9494 section 4.1).
+        takes_long_lived_stale: offered.restart.and(offered.long_lived).is_some(),
+        sent_open: sent_open.into(),
+        received_open: info.received_open,
+        outbox,
     }
 }
 

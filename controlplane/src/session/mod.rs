@@ -1,7 +1,7 @@
 //! BGP sessions, from the listening socket to Established.
 //!
 //! ```text
-//! Sessions ─requests─▶ manager ─connections, settings, link state─▶ a task for each neighbour ◀─▶ RIB (see link.rs)
+//! Sessions ─requests─▶ manager ─connections, settings, link state─▶ a task for each neighbour ◀─▶ RIB (see peering.rs)
 //!                      listeners, discovery                        state machine, sockets     ◀── BFD thread
 //! ```
 
@@ -33,7 +33,7 @@ pub(crate) use self::profile::planned_resets;
 use self::status::Metrics;
 use crate::bfd::Bfd;
 pub use crate::compat::resets;
-use crate::link::Inbox;
+use crate::peering::{Forecast, Inbox};
 
 /// How many closed connections may be waiting for their neighbour to read a NOTIFICATION.
 const MAX_LINGERING: u32 = 16_384;
@@ -120,9 +120,14 @@ impl Sessions {
         self.shared.restarting.store(false, Ordering::Relaxed);
     }
 
-    /// Applies `config`. When it returns, the RIB has been told of each session that [`planned_resets`] names.
+    /// Applies `config`. When it returns, the RIB has been told of each session that [`Sessions::forecast`] names.
     pub(crate) async fn apply(&self, config: Arc<Config>) {
         self.ask(|done| Request::Reconfigure(config, done)).await;
+    }
+
+    /// The established sessions that `config` would end.
+    pub(crate) async fn forecast(&self, config: Arc<Config>) -> Vec<Forecast> {
+        self.ask(|reply| Request::Forecast(config, reply)).await.unwrap_or_default()
     }
 
     /// Starts, stops or resets a neighbour, and returns its name. For the other actions it only finds the name.

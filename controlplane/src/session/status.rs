@@ -9,7 +9,7 @@ use prometheus::core::{MetricVec, MetricVecBuilder};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
 use super::diagnosis::Diagnosis;
-use crate::link::Session;
+use crate::peering::Session;
 use crate::wire::decode::Treatment;
 
 const DIRECTIONS: [&str; 2] = ["received", "sent"];
@@ -148,6 +148,11 @@ impl Status {
     pub fn came_up(&self, session: &Arc<Session>) {
         self.established.inc();
         self.lock().session = Arc::downgrade(session);
+    }
+
+    /// The neighbour's last session, while anybody holds it.
+    pub fn session(&self) -> Option<Arc<Session>> {
+        self.lock().session.upgrade()
     }
 
     /// Whether the RIB still knows the neighbour: its session is up, or its routes are kept or being removed.

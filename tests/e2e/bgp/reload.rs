@@ -3,6 +3,7 @@
 use anyhow::Result;
 use peregrine_bench::lab::{Bird, Daemon, Peregrine, Plane, Signal, wait_eq};
 
+use super::script::{path, restartable};
 use super::star::*;
 
 const PICKY: &str =
@@ -48,6 +49,7 @@ fn only_the_neighbor_whose_open_changes_is_reset_and_a_dry_run_says_so_first() -
     ))?;
     let preview = router.json("reload --dry-run")?;
     assert_eq!(preview["resets"], serde_json::json!(["10.0.1.2"]));
+    assert_eq!(preview["reset_causes"][0]["kind"], "hard", "BIRD 2.0 has no graceful notifications");
     let change = preview["routes"].as_array().unwrap().iter().find(|change| change["neighbor"] == "10.0.2.2").unwrap();
     assert_eq!((&change["advertised_lost"], &change["advertised_gained"]), (&1.into(), &0.into()));
     assert_no_resets(&router)?;
@@ -94,4 +96,63 @@ fn the_operators_start_and_stop_outlast_a_reload() -> Result<()> {
     router.reload(&config("", &[&neighbor(1, 1, "disabled = true; hold-seconds = 30"), &neighbor(2, 2, "")]))?;
     assert!(shown(&router, 1)?.stopped);
     watcher.wait_no_route(V4)
+}
+
+#[test]
+fn a_dry_run_says_whether_a_reset_keeps_the_routes_and_a_lower_limit_does_not() -> Result<()> {
+    let star = Star::new(1)?;
+    let router = star.peregrine("", &[&neighbor(1, 1, "")])?;
+    let mut open = restartable(1, 1, 60, false);
+    open.capabilities.restart.as_mut().unwrap().notification = true;
+    let lower = "max-prefixes = 1; max-prefixes-restart-seconds = 1";
+    for (settings, reason, kept) in [
+        ("hold-seconds = 30", "it reconnects, and its routes are kept meanwhile", 2),
+        (lower, "it has 2 ipv4 routes and max-prefixes is 1, so it stays down for 1 s", 0),
+    ] {
+        let script = star.script(1, &open)?;
+        script.offer(&[V4, OTHER], &path([1]))?;
+        wait_eq("the routes", (2, 0), || shown(&router, 1).map(|it| (it.routes.received, it.routes.stale)))?;
+        router.write_config(&config("", &[&neighbor(1, 1, settings)]))?;
+        let said = router.cli("reload --dry-run")?;
+        assert!(Vec::from_iter(said.split_whitespace()).join(" ").contains(reason), "{said}");
+        router.cli("reload")?;
+        wait_eq("the kept routes", (kept, kept), || shown(&router, 1).map(|it| (it.routes.received, it.routes.stale)))?;
+    }
+    star.script(1, &open).map(drop)
+}
+
+#[test]
+fn show_config_prints_what_is_in_force_with_its_overrides_and_no_secret() -> Result<()> {
+    let star = Star::new(1)?;
+    let file = |description: &str| {
+        let first = neighbor(1, 1, &format!("password = 'sesame'; description = '{description}'"));
+        config(&format!("announce = ['{V4}']"), &[&first, &neighbor(2, 2, "disabled = true")])
+    };
+    let router = star.hub.peregrine(&file("first"))?;
+    let overrides = [
+        &format!("announce {OTHER} --med 5 --community 100:1"),
+        &format!("withdraw {V4}"),
+        "neighbor 10.0.1.2 prefer 50",
+        "neighbor 10.0.1.2 stop",
+        "neighbor 10.0.2.2 start",
+        "drain",
+    ];
+    overrides.iter().try_for_each(|command| router.cli(command).map(drop))?;
+    router.write_config(&file("second"))?;
+    router.cli("reload --confirm-seconds 600")?;
+    router.write_config(&file("third"))?;
+
+    let (text, json) = (router.cli("show config")?, router.json("show config")?);
+    let notes = ["description = \"second\"", "# Rolled back in ", "#   neighbor 10.0.1.2 changes description"];
+    assert!(notes.iter().all(|note| text.contains(note)), "{text}");
+    assert!(overrides.iter().all(|command| text.contains(&format!("#   peregrine {command}\n"))), "{text}");
+    assert!(!format!("{text}{json}").contains("sesame"));
+    assert_eq!(peregrine_common::configuration::Config::parse(&text)?.neighbors.len(), 2);
+    assert!((590..=600).contains(&json["confirm_seconds"].as_u64().unwrap()));
+
+    router.cli("confirm")?;
+    router.write_config(&format!("{}password = 'sesame", file("fourth")))?;
+    let text = router.cli("show config")?;
+    assert!(text.contains("no longer loads") && !text.contains("Rolled back") && !text.contains("sesame"), "{text}");
+    Ok(())
 }

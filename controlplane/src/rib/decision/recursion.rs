@@ -130,7 +130,7 @@ impl Recursion {
     }
 
     /// Resolves a next hop, and returns its peer if the outcome has changed.
-    fn resolve_one(&mut self, routes: &mut Routes, id: NextHopId) -> Option<PeerId> {
+    pub fn resolve_one(&mut self, routes: &mut Routes, id: NextHopId) -> Option<PeerId> {
         let hop = &routes.next_hops()[id];
         let key = hop.key?;
         let resolution = Resolver::new(routes).next_hop(&key);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName, Relationship, SourceKinds};
 use peregrine_common::{Asn, Prefix};
 
-use crate::link::Session;
+use crate::peering::Session;
 use crate::policy::{self, Changes, Context, Policy, RouteSource};
 use crate::rib::martians::{is_discard_only, is_martian_prefix};
 use crate::rib::settings::Settings;
@@ -14,9 +14,15 @@ use crate::rib::table::{
     AttrSet, Local, Reason, Rejection, Routes, Tags, blackhole_community, customer_community, mark,
 };
 use crate::rpki::{AspaState, Validity};
+use crate::wire::as_path::SegmentKind;
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, code, community};
 
 const DEFAULT_LOCAL_PREF: u32 = 100;
+
+/// Whether an extended community is the origin validation state of RFC 8097.
+fn is_validation_state(community: &[u8; 8]) -> bool {
+    community.starts_with(&[0x43, 0x00])
+}
 
 /// What the tables say about one route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +44,8 @@ pub struct Screened {
     pub refusal: Option<Reason>,
     pub wants_blackhole: bool,
     empty_path: bool,
+    /// It has a validation state community that must go.
+    foreign_validation_state: bool,
 }
 
 /// What import made of a route that it accepts.
@@ -66,6 +74,8 @@ pub struct Import {
     own_asns: [Asn; 3],
     allow_own_as: u8,
     first_as: bool,
+    reject_as_sets: bool,
+    drop_validation_state: bool,
     /// Our router id and cluster id.
     reflector: Option<(Ipv4Addr, Ipv4Addr)>,
     default_local_pref: u32,
@@ -123,6 +133,8 @@ impl Import {
             own_asns: [router.public_asn(), router.asn, session.local_asn],
             allow_own_as: neighbor.allow_own_as,
             first_as: external && neighbor.enforce_first_as.unwrap_or(relationship != Some(Relationship::Rs)),
+            reject_as_sets: neighbor.reject_as_sets,
+            drop_validation_state: external && !neighbor.accept_validation_state,
             reflector: (!external).then_some((router.id, router.cluster_id.unwrap_or(router.id))),
             default_local_pref: neighbor.local_pref.unwrap_or(match relationship {
                 None | Some(Relationship::Customer) => DEFAULT_LOCAL_PREF,
@@ -180,6 +192,8 @@ impl Import {
             refusal: None,
             wants_blackhole: self.blackhole && attrs.communities().any(|c| c == community::BLACKHOLE),
             empty_path: !self.is_external() && attrs.as_path().hops() == 0,
+            foreign_validation_state: self.drop_validation_state
+                && attrs.list(code::EXTENDED_COMMUNITIES).iter().any(is_validation_state),
         };
         screened.refusal = self.check(attrs, &mut screened).err();
         screened
@@ -218,6 +232,8 @@ impl Import {
         });
         refuse_if(own.sum::<usize>() > self.allow_own_as.into(), Reason::AsLoop)?;
         refuse_if(self.first_as && path.first() != Some(self.peer_asn), Reason::FirstAs)?;
+        let is_set = |kind| matches!(kind, SegmentKind::Set | SegmentKind::ConfedSet);
+        refuse_if(self.reject_as_sets && path.segments().any(|segment| is_set(segment.kind)), Reason::AsSet)?;
 
         if let Some((router_id, cluster_id)) = self.reflector {
             // RFC 4456 section 8.
@@ -262,6 +278,13 @@ impl Import {
             (None, Some(policy)) => policy,
             (refusal, _) => return Err(refusal.unwrap_or(Reason::NoPolicy).into()),
         };
+        // RFC 8097 section 2.
+        let cleaned = screened.foreign_validation_state.then(|| {
+            let mut cleaned = AttrsBuf::from(attrs);
+            cleaned.retain_items(code::EXTENDED_COMMUNITIES, |community| !is_validation_state(community));
+            cleaned
+        });
+        let attrs = cleaned.as_ref().map_or(attrs, AttrsBuf::view);
         let (mut changes, mut new_next_hop, mut discard) = (Changes::default(), None, false);
         if !policy.accepts_all() {
             let mut without_local_pref = None;
@@ -283,12 +306,13 @@ impl Import {
 
         // Our own more specifics and a blackhole's host route are longer than any ROA allows, by design.
         let validated = !changes.keep_invalid && !screened.empty_path && facts.blackhole.is_none();
+        let no_llgr = |attrs: Attrs<'_>| attrs.communities().any(|c| c == community::NO_LLGR);
         let refusal = match facts {
             Facts { blackhole: Some(false), .. } => Some(Reason::ForeignBlackhole),
             Facts { validity: Validity::Invalid, .. } if validated => Some(Reason::RpkiInvalid),
             Facts { aspa: AspaState::Invalid, .. } if !changes.keep_invalid => Some(Reason::AspaInvalid),
             Facts { damped: true, .. } => Some(Reason::Damped),
-            Facts { long_lived_stale: true, .. } if attrs.communities().any(|c| c == community::NO_LLGR) => {
+            Facts { long_lived_stale: true, .. } if no_llgr(attrs) || changes.attrs && no_llgr(edited.view()) => {
                 Some(Reason::NotLongLived)
             }
             _ => None,
@@ -309,10 +333,14 @@ impl Import {
         if facts.blackhole.is_some() && !imported.communities().any(|c| c == community::NO_EXPORT) {
             tags.marks |= mark::OWN_NO_EXPORT;
         }
-        // RFC 7999 section 3.2 and RFC 9494 section 4.2.
+        if cleaned.is_some() && !std::mem::replace(&mut changes.attrs, true) {
+            edited.reset(attrs);
+        }
+        // RFC 7999 section 3.2 and RFC 9494 sections 4.2 and 4.3. Policy cannot take LLGR_STALE off a route.
+        let long_lived_stale = facts.long_lived_stale || changes.attrs && screened.tags.has(mark::LEAST_PREFERRED);
         for (applies, mark, community) in [
             (facts.blackhole.is_some(), mark::BLACKHOLE, community::NO_EXPORT),
-            (facts.long_lived_stale, mark::LEAST_PREFERRED, community::LLGR_STALE),
+            (long_lived_stale, mark::LEAST_PREFERRED, community::LLGR_STALE),
         ] {
             if applies {
                 if !std::mem::replace(&mut changes.attrs, true) {

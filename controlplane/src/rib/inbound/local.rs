@@ -25,6 +25,12 @@ fn bare(prefix: &Prefix, origin: Origin) -> LocalRoute {
     (AttrsBuf::new(origin, &[]), prefix.family().unspecified().into())
 }
 
+/// The routes for those of `prefixes` that may be advertised at all.
+pub fn redistributed(prefixes: &mut dyn Iterator<Item = Prefix>) -> BTreeMap<Prefix, LocalRoute> {
+    let routable = prefixes.filter(|p| !p.address().is_loopback() && !is_link_local(p.address()));
+    routable.map(|prefix| (prefix, bare(&prefix, Origin::Incomplete))).collect()
+}
+
 /// The route that an operator or a controller asks for, if it is a valid one.
 pub fn announced(announcement: &Announcement) -> Result<LocalRoute, String> {
     let (mut attrs, unspecified) = bare(&announcement.prefix, Origin::Igp);
@@ -59,10 +65,6 @@ impl Origination<'_> {
     /// The routes of one kind that `settings` would have us originate, before policy.
     pub fn routes(self, routes: &Routes, settings: &Settings, local: Local) -> BTreeMap<Prefix, LocalRoute> {
         let (config, host) = (&settings.config, routes.host());
-        let redistributed = |prefixes: &mut dyn Iterator<Item = Prefix>| {
-            let routable = prefixes.filter(|p| !p.address().is_loopback() && !is_link_local(p.address()));
-            routable.map(|prefix| (prefix, bare(&prefix, Origin::Incomplete))).collect()
-        };
         match local {
             _ if Import::for_local(settings, local).policy.is_none() => BTreeMap::new(),
             Local::Announced => {
@@ -75,11 +77,8 @@ impl Origination<'_> {
                 redistributed(&mut links.flat_map(|link| &link.addresses).map(|own| own.network))
             }
             Local::Static => {
-                // A static route that is not in force yet has not been resolved, and is taken to be usable.
-                let usable = |prefix: &Prefix| {
-                    routes.table().find(prefix).is_some_and(|id| self.usable_statics.contains(id))
-                        || !routes.settings().statics.contains_key(prefix)
-                };
+                let usable =
+                    |prefix: &Prefix| routes.table().find(prefix).is_some_and(|id| self.usable_statics.contains(id));
                 redistributed(&mut config.statics.iter().map(|route| route.prefix).filter(usable))
             }
             Local::Kernel => {
@@ -133,7 +132,7 @@ fn has_more_specifics(table: &Table, prefix: &Prefix) -> bool {
 }
 
 /// An aggregate's route (RFC 4271 section 9.2.2.2), without the AS_SET that RFC 9774 has retired.
-fn aggregate(settings: &Settings, prefix: &Prefix) -> LocalRoute {
+pub fn aggregate(settings: &Settings, prefix: &Prefix) -> LocalRoute {
     let router = &settings.config.router;
     let (mut attrs, next_hop) = bare(prefix, Origin::Igp);
     attrs.set(code::ATOMIC_AGGREGATE, &[]);

@@ -21,7 +21,7 @@ use peregrine_common::{Asn, Prefix};
 use self::blackhole::Blackholes;
 use self::hijack::Hijacks;
 pub use self::import::Import;
-pub use self::local::{LocalRoute, Origination, announced};
+pub use self::local::{LocalRoute, Origination, aggregate, announced, redistributed};
 pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};
 use crate::damping::Damper;
 use crate::rib::log_limit::LogLimit;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use peregrine_common::Family;
+use peregrine_common::{AfiSafi, Family};
 
 use super::Inbound;
 use super::apply::Memo;
@@ -94,11 +94,11 @@ impl Inbound {
     }
 
     /// Does a slice of [`Task::Sweep`]: removes a peer's paths of one family from before `epoch`.
-    pub fn sweep(&mut self, routes: &mut Routes, peer: PeerId, family: Family, epoch: u8, slice: &Slice) {
+    pub fn sweep(&mut self, routes: &mut Routes, peer: PeerId, family: AfiSafi, epoch: u8, slice: &Slice) {
         let older = |path: &Path| (1..128).contains(&epoch.wrapping_sub(path.epoch));
         for id in slice.ids() {
             let entry = &routes.table()[id];
-            if entry.prefix.family() == family {
+            if AfiSafi::unicast(entry.prefix.family()) == family {
                 self.remove(routes, id, peer, entry.paths_of(peer), older);
             }
         }

@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use peregrine_common::{Family, PerFamily, configuration};
 use tokio::sync::Notify;
 
-use crate::link::{Down, Format, Session};
+use crate::link::{Down, Format};
 use crate::monitor::bmp::{self, View};
+use crate::peering::Session;
 use crate::rib::table::{Path, PathChange, PeerId, PrefixId, Presence, Queue, Routes, bitmap};
 use crate::wire::attrs::AttrsBuf;
 use crate::wire::batch::Nlri;
@@ -156,7 +157,7 @@ impl Collectors {
             if complete && monitored.changed.set.is_empty() && !std::mem::replace(&mut monitored.end_of_rib_sent, true)
             {
                 let mut updates = Vec::new();
-                session.families.iter().for_each(|family| encode::end_of_rib(&mut updates, family));
+                session.families.iter().for_each(|family| encode::end_of_rib_marker(&mut updates, family));
                 collector.views.iter().for_each(|&view| bmp::route_monitoring(&mut page, session, view, &updates));
             }
             if statistics {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use peregrine_common::Family;
+use peregrine_common::{AfiSafi, Family};
 
 use super::encode::{Messages, Shared};
 use super::export::Export;
 use super::individual::Individual;
-use crate::link::Session;
+use crate::peering::Session;
 use crate::rib::table::{Bitmap, Path, PeerId, PrefixId, Routes, Subscription, Table, Word, bitmap};
 use crate::wire::batch::{Nlri, Refresh};
 use crate::wire::encode;
@@ -17,8 +17,8 @@ use crate::wire::encode;
 /// A message that follows the routes queued before it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Marker {
-    EndOfRib(Family),
-    EndOfRefresh(Family),
+    EndOfRib(AfiSafi),
+    EndOfRefresh(AfiSafi),
 }
 
 pub struct AdjRibOut {
@@ -29,7 +29,7 @@ pub struct AdjRibOut {
     /// The markers to send when the present lap of the queue ends.
     markers: Vec<Marker>,
     /// Refreshes asked for during a lap, which begin after it.
-    pub(super) refreshes: Vec<Family>,
+    pub(super) refreshes: Vec<AfiSafi>,
     /// The least time between two laps of the queue (MRAI).
     pub(super) interval: Duration,
     not_before: Option<Instant>,
@@ -109,7 +109,7 @@ impl AdjRibOut {
         }
         for family in std::mem::take(&mut self.refreshes) {
             if self.session.enhanced_refresh {
-                self.send(|out| encode::refresh(out, family, Refresh::Begin));
+                self.send(|out| encode::route_refresh(out, family, Refresh::Begin));
             }
             self.markers.push(Marker::EndOfRefresh(family));
         }
@@ -120,9 +120,9 @@ impl AdjRibOut {
     pub(super) fn end_lap(&mut self, now: Instant) {
         for marker in std::mem::take(&mut self.markers) {
             match marker {
-                Marker::EndOfRib(family) => self.send(|out| encode::end_of_rib(out, family)),
+                Marker::EndOfRib(family) => self.send(|out| encode::end_of_rib_marker(out, family)),
                 Marker::EndOfRefresh(family) if self.session.enhanced_refresh => {
-                    self.send(|out| encode::refresh(out, family, Refresh::End));
+                    self.send(|out| encode::route_refresh(out, family, Refresh::End));
                 }
                 Marker::EndOfRefresh(_) => {}
             }

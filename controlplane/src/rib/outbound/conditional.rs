@@ -5,8 +5,11 @@ use std::sync::Arc;
 use peregrine_common::Prefix;
 
 use crate::policy::{Changes, Context, Policy, Route, WatchedRoute};
-use crate::rib::table::{Candidate, Routes};
+use crate::rib::table::{Candidate, Path, Routes};
 use crate::wire::attrs::AttrsBuf;
+
+/// Where a prefix's paths are found: in the table, or among those that a dry run has made.
+pub type PathsOf<'a, 'paths> = &'a dyn Fn(&Prefix) -> &'paths [Path];
 
 /// The conditions of one policy that hold.
 #[derive(Clone, Default)]
@@ -25,8 +28,8 @@ impl Present {
     }
 
     /// Looks at the table again, and says whether the answer has changed.
-    pub fn update(&mut self, policy: &Policy, routes: &Routes) -> bool {
-        let now = Vec::from_iter(policy.watched().iter().filter(|watched| exists(watched, routes)).cloned());
+    pub fn update(&mut self, policy: &Policy, routes: &Routes, paths_of: PathsOf<'_, '_>) -> bool {
+        let now = Vec::from_iter(policy.watched().iter().filter(|watched| exists(watched, routes, paths_of)).cloned());
         let changed = !now.iter().map(Arc::as_ptr).eq(self.0.iter().map(Arc::as_ptr));
         self.0 = now;
         changed
@@ -34,11 +37,10 @@ impl Present {
 }
 
 /// Any usable path will do, whether or not it is the best.
-fn exists(watched: &WatchedRoute, routes: &Routes) -> bool {
-    let entries = watched.prefixes.iter().filter_map(|prefix| routes.table().find(prefix));
-    entries.map(|id| &routes.table()[id]).any(|entry| {
-        let mut usable = entry.paths.iter().filter_map(|path| routes.candidate(&entry.prefix, path));
-        usable.any(|path| fits(watched, routes, entry.prefix, &path))
+fn exists(watched: &WatchedRoute, routes: &Routes, paths_of: PathsOf<'_, '_>) -> bool {
+    watched.prefixes.iter().any(|prefix| {
+        let mut usable = paths_of(prefix).iter().filter_map(|path| routes.candidate(prefix, path));
+        usable.any(|path| fits(watched, routes, *prefix, &path))
     })
 }
 

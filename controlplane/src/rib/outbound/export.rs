@@ -8,9 +8,10 @@ use peregrine_common::linux::Host;
 use peregrine_common::{Asn, PerFamily, Prefix};
 
 use super::blackhole;
-use super::conditional::Present;
+use super::conditional::{PathsOf, Present};
 use super::next_hop::NextHopRules;
-use crate::link::{Format, Session};
+use crate::link::Format;
+use crate::peering::Session;
 use crate::policy::{self, Changes, Context, Policy};
 use crate::rib::decision::best_path;
 use crate::rib::martians::is_discard_only;
@@ -22,7 +23,7 @@ use crate::rib::table::{
 use crate::rpki::{AspaState, Validity};
 use crate::trie::Trie;
 use crate::wire::as_path::{SegmentKind, write_segments};
-use crate::wire::attrs::{AttrsBuf, NextHop, Origin, code, community};
+use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, Origin, code, community};
 
 /// Why a route is not advertised.
 pub type Withheld = &'static str;
@@ -105,7 +106,7 @@ impl Export {
         summaries.0.sort();
         Export {
             format: session.send,
-            families: session.families,
+            families: session.families.unicast(),
             default_originate: neighbor.default_originate,
             route_server_client: external && neighbor.route_server_client,
             policy: settings
@@ -129,7 +130,7 @@ impl Export {
             remove_private_as: neighbor.remove_private_as,
             spared_as: Some(session.asn).filter(|asn| neighbor.remove_private_as && asn.is_private()),
             overridden_as: (external && neighbor.as_override).then_some(session.asn),
-            takes_long_lived_stale: session.restart.is_some_and(|r| r.long_lived != PerFamily::default()),
+            takes_long_lived_stale: session.takes_long_lived_stale,
             draining: draining || neighbor.graceful_shutdown,
             summaries,
         }
@@ -147,6 +148,19 @@ impl Export {
 
     pub fn reads_validation(&self) -> bool {
         self.policy.as_ref().is_some_and(|policy| policy.reads_validation())
+    }
+
+    /// Whether the policy reads validation states, and the neighbour may see another origin than we received.
+    pub fn validates_another_origin(&self) -> bool {
+        let rewrites = self.remove_private_as || self.overridden_as.is_some() || self.local_asn != self.public_asn;
+        self.kind == PeerKind::External && rewrites && self.reads_validation()
+    }
+
+    /// The validation state of the origin that the neighbour will see (RFC 8893 section 4). `attrs` have left our AS.
+    fn effective_validity(&self, routes: &Routes, prefix: &Prefix, attrs: Attrs<'_>) -> Validity {
+        let path = attrs.as_path();
+        let ours = path.hops() == 0 || self.overridden_as.is_some() && path.origin() == self.overridden_as;
+        routes.rpki().validate(prefix, if ours { Some(self.local_asn) } else { path.origin() })
     }
 
     /// The rules that depend on the prefix, apart from policy. `attr_set` gives the route, which is seldom needed.
@@ -230,7 +244,19 @@ impl Export {
 
     /// Looks for the routes that the policy's `route-exists` conditions are about, and says whether any came or went.
     pub fn observe(&mut self, routes: &Routes) -> bool {
-        self.policy.as_ref().is_some_and(|policy| self.present.update(policy, routes))
+        let table = routes.table();
+        self.observe_among(routes, &|prefix| table.find(prefix).map_or(&[][..], |id| &table[id].paths[..]))
+    }
+
+    /// [`Export::observe`], with `paths_of` in place of the table.
+    pub fn observe_among(&mut self, routes: &Routes, paths_of: PathsOf<'_, '_>) -> bool {
+        self.policy.as_ref().is_some_and(|policy| self.present.update(policy, routes, paths_of))
+    }
+
+    /// The prefixes that the policy's `route-exists` conditions are about.
+    pub fn watched_prefixes(&self) -> impl Iterator<Item = Prefix> {
+        let watched = self.policy.iter().flat_map(|policy| policy.watched());
+        watched.flat_map(|route| route.prefixes.iter().copied())
     }
 
     fn traced_route(
@@ -259,7 +285,10 @@ impl Export {
         if !policy.accepts_all() {
             let (mut validity, mut aspa) = (Validity::NotFound, AspaState::Unknown);
             if policy.reads_validation() {
-                validity = routes.validity(prefix, attr_set);
+                validity = match self.validates_another_origin() {
+                    true => self.effective_validity(routes, prefix, out.view()),
+                    false => routes.validity(prefix, attr_set),
+                };
                 aspa = routes.aspa_state(source.relationship, attr_set.attrs());
             }
             let (prefix, attrs, own_asn) = (*prefix, out.view(), self.own_path_asn());
@@ -273,6 +302,10 @@ impl Export {
             (next_hop, changes, named_blackhole) = (route.next_hop, route.changes, context.named_blackhole);
             if changes.attrs {
                 std::mem::swap(out, spare);
+                // RFC 9494 section 4.3.
+                if tags.has(mark::LEAST_PREFERRED) {
+                    out.add_community(community::LLGR_STALE);
+                }
             }
         }
 

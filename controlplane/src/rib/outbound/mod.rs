@@ -13,13 +13,13 @@ mod next_hop;
 
 use std::time::{Duration, Instant};
 
-use peregrine_common::Family;
+use peregrine_common::AfiSafi;
 
 pub use self::adj_rib_out::AdjRibOut;
 use self::adj_rib_out::Withdrawals;
 use self::encode::Shared;
 pub use self::export::Export;
-use crate::link::Session;
+use crate::peering::Session;
 use crate::rib::table::{Bitmap, PeerId, PrefixId, Routes, Table, Word};
 
 /// Prefixes encoded at a time. More pack better, and fewer keep a round short.
@@ -115,7 +115,7 @@ impl Outbound {
         }
     }
 
-    pub fn refresh(&mut self, peer: PeerId, family: Family) {
+    pub fn refresh(&mut self, peer: PeerId, family: AfiSafi) {
         let mut members = self.groups.iter_mut().flat_map(|group| &mut group.members);
         if let Some(member) = members.find(|member| member.peer == peer && !member.refreshes.contains(&family)) {
             member.refreshes.push(family);
@@ -126,6 +126,14 @@ impl Outbound {
     pub fn revalidate(&mut self, entries: &Bitmap) {
         let groups = self.groups.iter_mut().filter(|group| group.export.reads_validation());
         groups.flat_map(|group| &mut group.members).for_each(|member| member.subscription.dirty.set.union(entries));
+    }
+
+    /// Queues entries whose ROAs have changed for the neighbours that validate another origin than import did.
+    pub fn revalidate_origins(&mut self, entries: &[Word]) {
+        let groups = self.groups.iter_mut().filter(|group| group.export.validates_another_origin());
+        for member in groups.flat_map(|group| &mut group.members) {
+            entries.iter().for_each(|&word| member.subscription.dirty.set.add(word));
+        }
     }
 
     /// Hands the changes of a round to the members' own queues.

@@ -7,7 +7,7 @@ use peregrine_common::linux::Host;
 use peregrine_common::{Family, PerFamily, is_link_local};
 
 use super::export::Withheld;
-use crate::link::Session;
+use crate::peering::Session;
 use crate::policy::Changes;
 use crate::rib::martians::martian_next_hop;
 use crate::rib::table::{Hop, Tags, mark};

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use peregrine_common::PerFamily;
 use peregrine_common::api::controlplane::{RouteCounts, Rpki, Summary};
 
 use super::RibView;
@@ -73,12 +72,12 @@ impl RibView<'_> {
     pub fn stats(&self) -> Stats {
         let advertised: HashMap<_, _> = self.outbound.members().map(|(_, m)| (m.peer(), m.advertised())).collect();
         let neighbors = self.routes.peers().neighbors().map(|(id, peer, _)| {
-            let PerFamily { ipv4, ipv6 } = &peer.adj_rib_in;
+            let each = || peer.adj_rib_in.values();
             let counts = RouteCounts {
-                received: ipv4.received() + ipv6.received(),
-                accepted: ipv4.accepted() + ipv6.accepted(),
+                received: each().map(|each| each.received()).sum(),
+                accepted: each().map(|each| each.accepted()).sum(),
                 advertised: advertised.get(&id).map_or(0, |&count| count as u64),
-                stale: ipv4.stale() + ipv6.stale(),
+                stale: each().map(|each| each.stale()).sum(),
             };
             (peer.name.clone(), counts)
         });

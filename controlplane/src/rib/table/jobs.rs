@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use peregrine_common::Family;
+use peregrine_common::AfiSafi;
 
 use super::bitmap::{Bitmap, Queue, Word};
 use super::slab::{PeerId, PrefixId};
@@ -16,7 +16,7 @@ pub enum Task {
     /// Removes the paths of a peer that has gone, and then the peer.
     Purge(PeerId),
     /// Removes a peer's paths from before an epoch.
-    Sweep(PeerId, Family, u8),
+    Sweep(PeerId, AfiSafi, u8),
     /// Runs import again, on one peer's paths or on all.
     Reimport(Option<PeerId>),
     /// Runs import again where the origin's validity has changed.
@@ -106,7 +106,7 @@ impl Routes {
     }
 
     /// Queues the removal of a peer's stale paths, in place of any earlier one.
-    pub fn schedule_sweep(&mut self, peer: PeerId, family: Family) {
+    pub fn schedule_sweep(&mut self, peer: PeerId, family: AfiSafi) {
         self.jobs.queue.retain(|&(task, _)| !matches!(task, Task::Sweep(p, f, _) if (p, f) == (peer, family)));
         self.schedule_for_peer(Task::Sweep(peer, family, self.peers[peer].adj_rib_in[family].epoch), peer);
     }

@@ -189,6 +189,11 @@ impl Routes {
         std::mem::replace(&mut self.settings, settings)
     }
 
+    /// Exchanges the settings, and whether a FIB is written, and queues no work. A dry run does so for a moment.
+    pub fn swap_settings(&mut self, (settings, forwards): (Arc<Settings>, bool)) -> (Arc<Settings>, bool) {
+        (std::mem::replace(&mut self.settings, settings), std::mem::replace(&mut self.forwards, forwards))
+    }
+
     /// Takes every route out of the FIB.
     pub fn stop_forwarding(&mut self) {
         self.forwards = false;

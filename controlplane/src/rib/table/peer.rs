@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use peregrine_common::configuration::Relationship;
-use peregrine_common::{Asn, Family, PerFamily};
+use peregrine_common::{Asn, Family, PerAfiSafi};
 
 use super::bitmap::Bitmap;
 use super::entry::Path;
 use super::slab::PeerId;
-use crate::link::Session;
+use crate::peering::Session;
 use crate::policy::{Policy, RouteSource};
 
 /// The kinds of route that we originate, in order of preference where all else is equal.
@@ -47,7 +47,7 @@ pub enum Presence {
 /// Epochs are eight bits and compared in a circle, so no more than this many may be in use at once.
 const MAX_EPOCHS: u8 = 100;
 
-/// One family of a peer's Adj-RIB-In.
+/// One AFI/SAFI of a peer's Adj-RIB-In.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct AdjRibIn {
     pub(super) received: u64,
@@ -63,6 +63,8 @@ pub struct AdjRibIn {
     pub refreshing: bool,
     /// When the stale paths go, or become long-lived.
     pub deadline: Option<Instant>,
+    /// The latest that `deadline` may be, however often the neighbour restarts (RFC 8538 section 4.1).
+    pub stale_limit: Option<Instant>,
     /// How long stale paths are kept after the deadline, as long-lived ones (RFC 9494).
     pub long_lived_seconds: u32,
     /// The stale paths have become long-lived.
@@ -108,7 +110,13 @@ impl AdjRibIn {
     /// What counts towards `max-accepted-prefixes`, with the same allowance for stale paths.
     #[inline]
     pub fn accepted_against_limit(&self) -> u64 {
-        self.accepted.saturating_sub(self.stale).max(self.accepted / 2)
+        self.allowing_for_stale(self.accepted)
+    }
+
+    /// What would count towards `max-accepted-prefixes` if `accepted` paths were accepted.
+    #[inline]
+    pub fn allowing_for_stale(&self, accepted: u64) -> u64 {
+        accepted.saturating_sub(self.stale).max(accepted / 2)
     }
 }
 
@@ -129,7 +137,7 @@ pub struct Peer {
     pub import_policy: Option<Arc<Policy>>,
     pub max_prefixes: u64,
     pub max_accepted_prefixes: u64,
-    pub adj_rib_in: PerFamily<AdjRibIn>,
+    pub adj_rib_in: PerAfiSafi<AdjRibIn>,
     /// The entries that hold a path of this peer.
     pub(super) prefixes: Bitmap,
     pub first_heard: Instant,
@@ -150,7 +158,7 @@ impl Peer {
             import_policy: None,
             max_prefixes: u64::MAX,
             max_accepted_prefixes: u64::MAX,
-            adj_rib_in: PerFamily::default(),
+            adj_rib_in: PerAfiSafi::default(),
             prefixes: Bitmap::default(),
             first_heard: now,
             last_heard: now,

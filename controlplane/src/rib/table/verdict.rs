@@ -26,6 +26,7 @@ reasons! {
     Policy: "import policy",
     AsLoop: "our own AS is in the path",
     FirstAs: "the path does not start with the neighbor's AS",
+    AsSet: "the path has an AS_SET (RFC 9774)",
     OwnOriginator: "we are its originator",
     ClusterLoop: "our cluster is in its cluster list",
     Leak: "a route leak, by Only-To-Customer",

@@ -7,7 +7,9 @@ mod hijacks;
 mod model;
 mod next_hops;
 mod policy;
+mod preview;
 mod restart;
+mod rfcs;
 mod sending;
 mod structure;
 mod worst_neighbor;
@@ -22,11 +24,12 @@ use peregrine_common::api::controlplane::{self as api, RouteFilter, View};
 use peregrine_common::channel::{Delta, Group, GroupId, Reader, Target, Writer};
 use peregrine_common::configuration::{Config, Endpoint, PeerKind};
 use peregrine_common::host::{Gateway, Host, KernelRoute, KernelTarget, Link};
-use peregrine_common::{Asn, PerFamily, Prefix};
+use peregrine_common::{Asn, PerAfiSafi, Prefix};
 
 use super::query::describe;
 use super::{Listing, RestartState, Rib, Settings};
-use crate::link::{Down, Event, Format, Restart, Session, SessionId};
+use crate::link::{Down, Format, SessionId};
+use crate::peering::{Event, Restart, Session};
 use crate::wire::attrs::{Attrs, AttrsBuf, Origin, code};
 use crate::wire::batch::{Item, Nlri, UpdateBatch};
 use crate::wire::decode::Decoder;
@@ -146,12 +149,13 @@ impl Net {
             asn: neighbor.asn.unwrap(),
             local_asn: neighbor.own_asn(&config.router),
             router_id: [1, 1, 1, n as u8].into(),
-            families: PerFamily { ipv4: true, ipv6: true },
+            families: PerAfiSafi::from_fn(|_| true),
             send: Format::default(),
             receive: Format::default(),
             route_refresh: true,
             enhanced_refresh: true,
             restart: None,
+            takes_long_lived_stale: false,
             sent_open: Default::default(),
             received_open: Default::default(),
             outbox: Default::default(),
@@ -286,7 +290,7 @@ impl Neighbor {
         let (session, mut chunks) = (&self.session, VecDeque::new());
         session.outbox.take(&mut chunks);
         // As an internal neighbour, it hides nothing that it was sent.
-        let mut decoder = Decoder::new(session.send, session.families, PeerKind::Internal);
+        let mut decoder = Decoder::for_session(session.send, session.families, PeerKind::Internal);
         let mut batch = UpdateBatch::default();
         for chunk in &chunks {
             for frame in frame::frames(chunk).filter(|frame| frame.kind == Kind::Update) {
@@ -347,7 +351,7 @@ impl Dataplane {
 }
 
 fn graceful(session: &mut Session) {
-    let forwarding = PerFamily { ipv4: Some(true), ipv6: Some(true) };
+    let forwarding = PerAfiSafi::from_fn(|_| Some(true));
     session.restart = Some(Restart { restart_seconds: 30, forwarding, ..Restart::default() });
 }
 

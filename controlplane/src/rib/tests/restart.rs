@@ -59,7 +59,8 @@ fn stale_routes_go_however_the_neighbor_fails_to_renew_them() {
 fn long_lived_stale_routes_are_marked_least_preferred_and_go_in_the_end() {
     let mut net = helping(|session| {
         graceful(session);
-        session.restart.as_mut().unwrap().long_lived.ipv4 = Some((1000, true));
+        session.restart.as_mut().unwrap().long_lived[peregrine_common::Family::Ipv4] = Some((1000, true));
+        session.takes_long_lived_stale = true;
     });
     net.wait(2);
     assert_eq!(net.has(2, P).unwrap().communities, ["llgr-stale"]);

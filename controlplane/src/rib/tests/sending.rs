@@ -152,13 +152,9 @@ fn a_dry_run_counts_what_the_reload_then_does() {
     net.run();
     let top = format!("announce = ['{P}']\n{policy}");
     let settings = Settings::new(config(&top, &[(7, "import = 'p'\nexport = 'all'"), (8, OPEN)]));
-    let mut preview = net.rib.preview().begin(settings.clone());
-    while !net.rib.preview().advance(&mut preview) {}
-    net.run();
-    let counts = preview
-        .changes()
-        .into_iter()
-        .map(|c| [c.accepted_gained, c.accepted_lost, c.advertised_gained, c.advertised_lost]);
+    let (_, changes) = net.dry_run(&settings, Vec::new());
+    let counts =
+        changes.into_iter().map(|c| [c.accepted_gained, c.accepted_lost, c.advertised_gained, c.advertised_lost]);
     assert_eq!(counts.collect::<Vec<_>>(), [[0, 84, 1, 0], [0, 0, 1, 84]]);
     assert_eq!(net.neighbors[&2].table.len(), 100);
     net.rib.reconfigure(settings);

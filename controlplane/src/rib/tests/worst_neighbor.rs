@@ -95,7 +95,8 @@ fn come_up(net: &mut Net, n: usize) {
     net.up_with(n, |session| {
         graceful(session);
         session.receive.add_path.ipv4 = true;
-        session.restart.as_mut().unwrap().long_lived = PerFamily { ipv4: Some((0xff_ffff, true)), ipv6: None };
+        session.restart.as_mut().unwrap().long_lived[peregrine_common::Family::Ipv4] = Some((0xff_ffff, true));
+        session.takes_long_lived_stale = true;
     });
     net.neighbors.get_mut(&n).unwrap().reading = false;
 }

@@ -48,12 +48,12 @@ impl Manager {
         let (numbered, unnumbered) = (Endpoint::LinkLocal(address, interface.clone()), Endpoint::Interface(interface));
         self.discovered(address, link);
         let is_there = self.peers.get(&unnumbered).is_some_and(|peer| peer.location.address == Some(address));
-        Some(if is_there && !self.tables.contains_key(&numbered) { unnumbered } else { numbered })
+        Some(if is_there && !self.tables.all.contains_key(&numbered) { unnumbered } else { numbered })
     }
 
     /// The neighbour at `key`, started if it is a new one of a range, unless the connection does not fit its settings.
     fn admit(&mut self, key: &Endpoint, stream: &TcpStream, password: Option<Secret>) -> Result<&mut Handle, Refusal> {
-        let settings = self.table_for(key).ok_or(Refusal::Unknown)?.clone();
+        let settings = self.tables.find(key).ok_or(Refusal::Unknown)?.clone();
         let transport = &settings.profile.transport;
         if transport.password.is_some() && transport.password != password {
             return Err(Refusal::Password);

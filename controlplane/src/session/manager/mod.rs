@@ -2,6 +2,8 @@
 //! settings and the changes of its link.
 
 mod admission;
+mod forecast;
+mod tables;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -16,6 +18,7 @@ use peregrine_common::problems::{self, Problem};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 
+use self::tables::Tables;
 use super::Shared;
 use super::diagnosis::{Diagnosis, KernelDrops};
 use super::discovery::Discovery;
@@ -23,8 +26,8 @@ use super::fsm::CloseReason;
 use super::listener::Listeners;
 use super::location::Location;
 use super::peer::{Command, Peer, Settings};
-use super::profile::Profile;
 use super::status::{LogRateLimit, Status};
+use crate::peering::Forecast;
 use crate::wire::notification::{Notification, reason};
 
 /// How often we retry listeners, probe unnumbered links, look for stalled sessions and forget dynamic neighbours.
@@ -38,6 +41,7 @@ const CANNOT_DISCOVER: &str = "unnumbered-discovery";
 pub(super) enum Request {
     Reconfigure(Arc<Config>, oneshot::Sender<()>),
     Command(String, NeighborAction, oneshot::Sender<Result<String, String>>),
+    Forecast(Arc<Config>, oneshot::Sender<Vec<Forecast>>),
     KeepStopped(String, oneshot::Sender<()>),
     Neighbors(oneshot::Sender<Vec<api::Neighbor>>),
     Shutdown { cease: bool, done: oneshot::Sender<()> },
@@ -89,9 +93,7 @@ fn address_of(key: &Endpoint) -> Option<IpAddr> {
 pub(super) struct Manager {
     shared: Arc<Shared>,
     host: Arc<Host>,
-    tables: BTreeMap<Endpoint, Arc<Settings>>,
-    /// The tables with a `range`, longest first.
-    ranges: Vec<(Prefix, Arc<Settings>)>,
+    tables: Tables,
     /// The running neighbours, by endpoint. A dynamic neighbour's endpoint is its address.
     peers: BTreeMap<Endpoint, Handle>,
     listeners: Listeners,
@@ -107,8 +109,7 @@ impl Manager {
         let mut manager = Manager {
             shared,
             host,
-            tables: BTreeMap::new(),
-            ranges: Vec::new(),
+            tables: Tables::new(config),
             peers: BTreeMap::new(),
             listeners: Listeners::default(),
             discovery: None,
@@ -117,7 +118,6 @@ impl Manager {
             configured: Instant::now(),
         };
         manager.drops.refresh(manager.configured);
-        manager.read_tables(config);
         manager.start_configured(config);
         manager
     }
@@ -135,6 +135,7 @@ impl Manager {
                 request = requests.recv() => match request {
                     Some(Request::Reconfigure(config, _done)) => self.reconfigure(&config).await,
                     Some(Request::Command(name, action, reply)) => drop(reply.send(self.command(&name, action).await)),
+                    Some(Request::Forecast(config, reply)) => drop(reply.send(self.forecast(&config))),
                     Some(Request::KeepStopped(name, _done)) => self.keep_stopped(&name).await,
                     Some(Request::Neighbors(reply)) => {
                         drop(reply.send(self.peers.values().map(|peer| peer.status.show()).collect()));
@@ -157,44 +158,16 @@ impl Manager {
         }
     }
 
-    fn read_tables(&mut self, config: &Config) {
-        let table = |neighbor: &peregrine_common::configuration::Neighbor| {
-            let settings = Settings { neighbor: neighbor.clone(), profile: Profile::new(&config.router, neighbor) };
-            (neighbor.endpoint.clone(), Arc::new(settings))
-        };
-        self.tables = config.neighbors.iter().map(table).collect();
-        self.ranges.clear();
-        for (endpoint, settings) in &self.tables {
-            if let Endpoint::Range(range) = endpoint {
-                self.ranges.push((*range, settings.clone()));
-            }
-        }
-        self.ranges.sort_by_key(|(range, _)| std::cmp::Reverse(range.length()));
-    }
-
-    /// The table that the neighbour at `key` falls under.
-    fn table_for(&self, key: &Endpoint) -> Option<&Arc<Settings>> {
-        self.tables.get(key).or_else(|| {
-            let address = address_of(key)?;
-            let on_its_link = |settings: &Settings| match (key, &settings.neighbor.interface) {
-                (Endpoint::LinkLocal(_, interface), Some(only)) => interface == only,
-                _ => true,
-            };
-            let found = self.ranges.iter().find(|(range, settings)| range.contains(address) && on_its_link(settings));
-            found.map(|(_, settings)| settings).filter(|settings| !settings.neighbor.disabled)
-        })
-    }
-
     fn start_configured(&mut self, config: &Config) {
         let is_new = |key: &Endpoint| !matches!(key, Endpoint::Range(_)) && !self.peers.contains_key(key);
         let new: Vec<_> =
-            self.tables.iter().filter(|(key, _)| is_new(key)).map(|(k, s)| (k.clone(), s.clone())).collect();
+            self.tables.all.iter().filter(|(key, _)| is_new(key)).map(|(k, s)| (k.clone(), s.clone())).collect();
         self.set_keys();
         self.listeners.configure(&config.router);
         for (key, settings) in new {
             self.start_peer(key, settings);
         }
-        let unnumbered = self.tables.keys().any(|key| matches!(key, Endpoint::Interface(_)));
+        let unnumbered = self.tables.all.keys().any(|key| matches!(key, Endpoint::Interface(_)));
         self.discovery = self.discovery.take().filter(|_| unnumbered);
         let mut problem = None;
         if unnumbered && self.discovery.is_none() {
@@ -233,16 +206,17 @@ impl Manager {
         // Drops so far happened under the old settings, and say nothing of the new ones.
         self.configured = Instant::now();
         self.drops.refresh(self.configured);
-        self.read_tables(config);
-        self.end_peers(|manager, key, peer| match manager.table_for(key) {
+        self.tables = Tables::new(config);
+        self.end_peers(|manager, key, peer| match manager.tables.find(key) {
             Some(new) if new.neighbor.endpoint == peer.settings.neighbor.endpoint => None,
+            Some(new) if new.neighbor.disabled => Some(CloseReason::with(reason::ADMINISTRATIVE_SHUTDOWN, false)),
             Some(_) => Some(CloseReason::with(reason::CONFIGURATION_CHANGE, false)),
             None => Some(CloseReason::with(reason::DECONFIGURED, false)),
         })
         .await;
         // The listener must have a new key before the neighbour is made to connect again.
         self.set_keys();
-        let tables: Vec<_> = self.peers.keys().map(|key| self.table_for(key).cloned()).collect();
+        let tables: Vec<_> = self.peers.keys().map(|key| self.tables.find(key).cloned()).collect();
         let mut pending = Vec::new();
         for ((key, peer), settings) in self.peers.iter_mut().zip(tables) {
             if let Some(settings) = settings.filter(|settings| *settings != peer.settings) {
@@ -260,7 +234,7 @@ impl Manager {
     }
 
     fn set_keys(&mut self) {
-        let passwords = self.tables.iter().filter_map(|(key, settings)| {
+        let passwords = self.tables.all.iter().filter_map(|(key, settings)| {
             let prefix = match key {
                 Endpoint::Range(range) => *range,
                 _ => Prefix::host(address_of(key).or_else(|| self.peers.get(key)?.location.address)?),
@@ -313,7 +287,7 @@ impl Manager {
         };
         if let Ok(key) = key
             && !self.peers.contains_key(&key)
-            && let Some(settings) = self.table_for(&key).cloned()
+            && let Some(settings) = self.tables.find(&key).cloned()
         {
             self.start_peer(key, settings);
         }
@@ -377,7 +351,7 @@ impl Manager {
             found.extend(peer.status.diagnosis().map(|diagnosis| (peer.status.name.clone(), diagnosis)));
         }
         // A neighbour in a range has no task until it has connected. The range is blamed if nobody else is.
-        for (range, settings) in self.ranges.iter().filter(|(_, settings)| !settings.neighbor.disabled) {
+        for (range, settings) in self.tables.ranges.iter().filter(|(_, settings)| !settings.neighbor.disabled) {
             let dropped = self.drops.latest_for(&settings.profile.transport, self.configured, now);
             let unexplained = dropped.map(Diagnosis::Dropped).filter(|new| found.iter().all(|(_, known)| known != new));
             found.extend(unexplained.map(|diagnosis| (range.to_string(), diagnosis)));

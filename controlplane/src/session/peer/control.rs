@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use peregrine_common::api::controlplane::{NeighborAction, State};
+use peregrine_common::configuration::Neighbor;
 
 use super::stall::Progress;
 use super::{Busy, Command, Peer, Settings, Stopped};
 use crate::session::fsm::{CloseReason, Event};
 use crate::session::location::Location;
 use crate::wire::notification::{Notification, reason};
-use crate::{bfd, link};
+use crate::{bfd, peering};
 
 /// For this long after a session comes up, a neighbour that signals BFD Down does not end it.
 const BFD_STARTUP_GRACE: Duration = Duration::from_secs(2);
@@ -37,7 +38,7 @@ impl Peer {
             Some(up) if failure.signaled && up.since.elapsed() < BFD_STARTUP_GRACE => {}
             Some(_) => self.stop(CloseReason::with(reason::BFD_DOWN, false), Some(Duration::ZERO)),
             // Without the C bit, the failure may be only part of the neighbour's restart (RFC 5882 section 4.3.2).
-            None if failure.independent => (self.shared.inbox)(link::Event::Failed(self.status.name.clone())),
+            None if failure.independent => (self.shared.inbox)(peering::Event::Failed(self.status.name.clone())),
             None => {}
         }
     }
@@ -54,7 +55,7 @@ impl Peer {
             NeighborAction::Reset(text) => {
                 // A reset removes the neighbour's routes, also those that are kept for its restart.
                 if self.established.is_none() {
-                    (self.shared.inbox)(link::Event::Failed(self.status.name.clone()));
+                    (self.shared.inbox)(peering::Event::Failed(self.status.name.clone()));
                 }
                 self.restart(cease(reason::ADMINISTRATIVE_RESET, text));
             }
@@ -83,12 +84,28 @@ impl Peer {
             self.progress = Progress::new();
             self.status.set_diagnosis(None);
         }
-        if after.disabled != before.disabled {
-            self.handle_operator(if after.disabled { NeighborAction::Stop(None) } else { NeighborAction::Start });
-        } else if self.stopped == Some(Stopped::ByPrefixLimit)
-            && (after.max_prefixes, after.max_accepted_prefixes) != (before.max_prefixes, before.max_accepted_prefixes)
-        {
+        // The RIB has the new settings first, and may just have found the neighbour past a new limit.
+        if let Some(why) = self.established.as_ref().and_then(|up| up.session.outbox.closed()) {
+            self.closed_by_rib(why);
+        }
+        let limits = |neighbor: &Neighbor| [neighbor.max_prefixes, neighbor.max_accepted_prefixes];
+        let released = match self.stopped {
+            Some(Stopped::ByOperator) => before.disabled && !after.disabled,
+            Some(Stopped::ByPrefixLimit(limit)) => {
+                limits(after) != limits(before) && !limits(after).contains(&Some(limit))
+            }
+            None => false,
+        };
+        let pause = after.max_prefixes_restart_seconds;
+        if after.disabled && !before.disabled {
+            self.handle_operator(NeighborAction::Stop(None));
+        } else if released {
             self.handle_operator(NeighborAction::Start);
+        } else if matches!(self.stopped, Some(Stopped::ByPrefixLimit(_)))
+            && pause != before.max_prefixes_restart_seconds
+        {
+            let pause = pause.map(|seconds| Duration::from_secs(seconds.into()));
+            self.stop(CloseReason::silent("it is past its prefix limit", false), pause);
         } else if self.stopped.is_none() && settings.profile != old.profile {
             self.restart(CloseReason::with(reason::CONFIGURATION_CHANGE, old.profile.continues_in(&settings.profile)));
         } else if after.passive != before.passive {

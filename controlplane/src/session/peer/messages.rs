@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::{Busy, Peer, Stopped};
-use crate::link::{self, Close};
+use crate::link::Close;
+use crate::peering;
 use crate::session::connection::{Connection, Ready};
 use crate::session::fsm::{CloseReason, Event, Slot};
 use crate::wire::frame::{self, Frame, Kind};
@@ -34,7 +35,7 @@ impl Peer {
         }
         self.status.sent.inc_by(connection.collect());
         match connection.write() {
-            Ok(true) => (self.shared.inbox)(link::Event::Writable),
+            Ok(true) => (self.shared.inbox)(peering::Event::Writable),
             Ok(false) => return Ok(Busy::No),
             Err(error) => {
                 // Whether the end is graceful depends on a NOTIFICATION that may still be unread.
@@ -47,7 +48,7 @@ impl Peer {
         Ok(Busy::Yes)
     }
 
-    fn closed_by_rib(&mut self, why: Close) {
+    pub(super) fn closed_by_rib(&mut self, why: Close) {
         match why {
             Close::PrefixLimit { family, limit } => {
                 let data = [&nlri::family_code(family)[..], &limit.to_be_bytes()].concat();
@@ -55,7 +56,7 @@ impl Peer {
                 let cause =
                     format!("sent {}: more than {limit} for {family}", Notification::from(reason::PREFIX_LIMIT));
                 let pause = self.settings.neighbor.max_prefixes_restart_seconds;
-                self.stopped = Some(Stopped::ByPrefixLimit);
+                self.stopped = Some(Stopped::ByPrefixLimit(limit));
                 self.stop(CloseReason { cause, ..close }, pause.map(|seconds| Duration::from_secs(seconds.into())));
                 self.publish();
             }

@@ -68,7 +68,8 @@ pub(super) enum Command {
 #[derive(Clone, Copy, PartialEq)]
 enum Stopped {
     ByOperator,
-    ByPrefixLimit,
+    /// With the limit that the neighbour went past.
+    ByPrefixLimit(u32),
 }
 
 type Dial = Pin<Box<dyn Future<Output = io::Result<TcpStream>> + Send>>;

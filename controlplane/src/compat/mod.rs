@@ -1,13 +1,15 @@
 //! Released functions that take types which the product has outgrown. Each converts them and calls its successor.
 
 use std::collections::HashMap;
+pub(crate) mod link;
+
 use std::sync::Arc;
 
 use peregrine_common::config::{Config, Endpoint, PolicyName};
 use peregrine_common::host::Host;
 use tokio::sync::watch;
 
-use crate::link::Inbox;
+use self::link::Inbox;
 use crate::policy::{Compiler, Policy};
 use crate::session::{self, Sessions, Startup};
 
@@ -47,7 +49,7 @@ impl Sessions {
         tokio::spawn(async move {
             while host.changed().await.is_ok() && publish.send(Arc::new((&**host.borrow()).into())).is_ok() {}
         });
-        Sessions::spawn(Arc::new((&*config).into()), converted, startup, inbox, registry)
+        Sessions::spawn(Arc::new((&*config).into()), converted, startup, link::forward_to(inbox), registry)
     }
 
     /// Applies `config`. When it returns, the RIB has been told of each session that [`resets`] names.
