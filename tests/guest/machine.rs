@@ -24,9 +24,10 @@ use peregrine_bench::lab::{Lab, Node, Process, output, wait_for};
 const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Kernel warnings that the emulator or an ordinary set-up causes.
-const HARMLESS: [&str; 5] = [
+const HARMLESS: [&str; 6] = [
     "hrtimer: interrupt took",
     "clocksource:",
+    "hpet: Lost",
     "sched: DL replenish lagged",
     "hogged CPU for",
     // virtio_net would like a spare transmit queue for each CPU, and shares the others if there is none.

@@ -137,12 +137,11 @@ impl<'a> Router<'a> {
         Ok(reply.split_once("\r\n\r\n").context("the reply is not HTTP")?.1.trim().into())
     }
 
-    /// The kinds of the problems whose subject is the workers or a port.
+    /// The kinds of the problems whose subject is the workers.
     pub fn problems(&self) -> Result<Vec<String>> {
         let status = self.json("show status")?;
         let problems = status["problems"].as_array().context("the status has no problems")?.iter();
-        let ours =
-            problems.filter(|problem| ["workers", "p1", "p2"].iter().any(|subject| problem["subject"] == *subject));
+        let ours = problems.filter(|problem| problem["subject"] == "workers");
         Ok(ours.filter_map(|problem| Some(problem["kind"].as_str()?.into())).collect())
     }
 

@@ -147,6 +147,10 @@ impl Engine {
     fn advance(&mut self) {
         self.running.iter_mut().for_each(|running| running.workers.forget_dead_ports());
         let Some(plan) = self.wanted.clone().filter(|_| self.starting.is_none()) else { return };
+        // A replacement would wait for that worker for ever, and meanwhile hide it from the watchdog.
+        if self.has_stuck_worker() {
+            return;
+        }
         if !self.outdated && self.running.as_mut().is_some_and(|running| running.workers.adapt_to(&plan)) {
             self.failure = None;
             return;

@@ -27,6 +27,7 @@ pub fn plan(config: &Dataplane, attached: &Ports, generation: &Generation) -> Pl
         ifindex: port.index,
         name: port.name.clone(),
         queues: device.queues,
+        quirks: device.quirks,
         nic_ring: if zero_copy { device.rx_ring.unwrap_or(ASSUMED_NIC_RING) } else { 0 },
     });
     let (cpus, huge_pages, busy_poll) = (config.cpus.clone(), config.huge_pages, config.busy_poll);

@@ -1,9 +1,9 @@
 //! Warnings about workers that run, but less well than they could.
 
 use peregrine_common::problems::Problem;
+use peregrine_common::text::shell_word;
 
 use super::{Plan, Workers};
-use crate::device::{self, Quirks};
 
 const COPY_MODE: &str = "copy-mode";
 const SLOW_BINDS: &str = "slow-binds";
@@ -32,13 +32,13 @@ pub fn zero_copy_abandoned(fault: &Problem) -> Problem {
 pub fn slow_binds(plan: &Plan) -> Vec<Problem> {
     let ports = plan.ports.iter().filter(|port| port.queues.rx as usize > plan.workers());
     let slow = |port: &super::PortPlan| {
-        let each = Quirks::of(&device::driver(&port.name).ok()?).zero_copy_bind_milliseconds?;
+        let each = port.quirks.zero_copy_bind_milliseconds?;
         let (queues, total) = (port.queues.rx, 2 * each * port.queues.rx);
         let message = format!(
             "its driver sends no redirects while it binds or releases a zero-copy queue, so with {queues} queues each \
              restart loses {total} ms of traffic"
         );
-        let fix = format!("stop Peregrine, and run ethtool -L {} combined {}", port.name, plan.workers());
+        let fix = format!("stop Peregrine, and run ethtool -L {} combined {}", shell_word(&port.name), plan.workers());
         Some(Problem::warning(SLOW_BINDS, &port.name, message).with_fix(fix))
     };
     ports.filter_map(slow).collect()
@@ -58,5 +58,23 @@ impl Workers {
             let message = format!("one unpinned thread forwards the traffic of all {} queues", self.plan.sockets());
             Problem::warning(ONE_WORKER, "workers", message).with_fix("set cpus, or use engine = \"xdp\"")
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::Quirks;
+    use crate::worker::plan::tests::plan;
+
+    #[test]
+    fn only_an_i40e_with_more_queues_than_workers_is_told_what_a_restart_costs() {
+        let mut plan = plan(&[(64, 64), (4, 4), (64, 64)], 4);
+        for (port, driver) in plan.ports.iter_mut().zip(["i40e", "i40e", "ice"]) {
+            port.quirks = Quirks::of(driver);
+        }
+        let [problem] = &slow_binds(&plan)[..] else { panic!("{:?}", slow_binds(&plan)) };
+        assert!(problem.message.contains("6400 ms"), "{problem}");
+        assert_eq!(problem.fix.as_deref(), Some("stop Peregrine, and run ethtool -L eth0 combined 4"));
     }
 }

@@ -3,6 +3,7 @@
 //! Times are counted in checks, which come about once a second, so that a pause of the whole process is no fault.
 
 use peregrine_common::problems::Problem;
+use peregrine_common::text::shell_word;
 
 use super::{SocketInfo, Workers};
 
@@ -56,7 +57,7 @@ impl History {
     }
 
     fn fault(&self, port: &str, queue: u32) -> Option<Problem> {
-        let reset = || format!("ip link set {port} down; ip link set {port} up");
+        let reset = || format!("ip link set {0} down; ip link set {0} up", shell_word(port));
         if self.deaf_checks >= CHECKS_TO_FAULT {
             let message = format!("queue {queue} receives nothing, as its socket drops every packet");
             return Some(Problem::error(DEAF_SOCKET, port, message).with_fix(reset()));

@@ -6,7 +6,7 @@
 
 use peregrine_ebpf::layout::PortId;
 
-use crate::device::Queues;
+use crate::device::{Queues, Quirks};
 use crate::packet::{ETHERNET_BYTES, TAG_BYTES};
 
 /// The most frames taken from one receive ring before sending.
@@ -30,6 +30,7 @@ pub struct PortPlan {
     pub ifindex: u32,
     pub name: String,
     pub queues: Queues,
+    pub quirks: Quirks,
     /// How many buffers each of the NIC's receive queues holds. It matters only in zero-copy mode.
     pub nic_ring: usize,
 }
@@ -172,6 +173,7 @@ pub(super) mod tests {
             ifindex: number as u32 + 1,
             name: format!("eth{number}"),
             queues: Queues { rx, tx },
+            quirks: Quirks::default(),
             nic_ring: 512,
         };
         let settings = Settings { cpus: (0..cpus).collect(), ..Settings::default() };
