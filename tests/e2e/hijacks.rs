@@ -131,7 +131,7 @@ fn a_customer_can_blackhole_its_own_addresses_and_no_others() -> Result<()> {
     ]))?;
     let [owner, stranger, not_allowed] = [network.speaker(1, 1)?, network.speaker(2, 2)?, network.speaker(3, 3)?];
     owner.announce("10.20.0.0/16", &[1])?;
-    not_allowed.announce("10.20.0.8/29", &[3])?;
+    not_allowed.announce("10.20.0.0/15", &[3])?;
     source.wait_ping("10.20.0.7")?;
 
     stranger.announce_with("10.20.0.8/32", &[2], &["blackhole"])?;
