@@ -34,8 +34,10 @@ impl Fault {
 
     /// Suggests the candidate that `word` was meant to be, or else lists a few.
     pub fn suggest<'a>(self, word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Fault {
-        let candidates = Vec::from_iter(candidates);
-        match text::closest(word, candidates.iter().copied()) {
+        // Comparing two words takes memory for the product of their lengths.
+        let short = |word: &&str| word.len() <= 256;
+        let candidates = Vec::from_iter(candidates.into_iter().filter(short));
+        match Some(word).filter(short).and_then(|word| text::closest(word, candidates.iter().copied())) {
             Some(meant) => self.help(format!("did you mean `{meant}`?")),
             None if candidates.is_empty() => self,
             None if candidates.len() <= 16 => self.help(format!("the choices are {}", candidates.join(", "))),

@@ -1,6 +1,6 @@
 //! The rules that a file must keep beyond its types. Each fault points at the key to change.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::IpAddr;
 use std::ops::Range;
@@ -15,6 +15,7 @@ use crate::{Asn, Family};
 const MAX_PASSWORD_BYTES: usize = 80;
 /// A socket's path has 107 bytes, and the longest name in the directory takes the rest.
 const MAX_RUN_DIR_BYTES: usize = 107 - "/controlplane.sock".len();
+const MAX_INHERITED_BYTES: usize = 128 << 20;
 
 /// Finds where in the file a setting is.
 #[derive(Clone, Copy)]
@@ -56,6 +57,7 @@ pub(super) fn resolve_neighbors(config: &Config, places: Places<'_>) -> Result<V
             )?;
         }
     }
+    check_inheritance(config, places)?;
     let resolve = |(index, table): (usize, &super::NeighborTable)| {
         let unknown = |name: &str| {
             Fault::new(format!("there is no group named {name:?}"))
@@ -74,6 +76,31 @@ pub(super) fn resolve_neighbors(config: &Config, places: Places<'_>) -> Result<V
         Ok(neighbor)
     };
     config.neighbor_tables.iter().enumerate().map(resolve).collect()
+}
+
+/// Each neighbour gets a copy of its group's settings, so a short file could otherwise ask for any amount of memory.
+fn check_inheritance(config: &Config, places: Places<'_>) -> Result<(), Fault> {
+    fn size(node: &Node<'_>) -> usize {
+        let value = node.get_ref();
+        let items =
+            value.as_array().into_iter().flatten().chain(value.as_table().into_iter().flat_map(|it| it.values()));
+        16 + value.as_str().map_or(0, str::len) + items.map(size).sum::<usize>()
+    }
+    let groups = child(places.0, "group").and_then(|groups| groups.get_ref().as_table());
+    let sizes: HashMap<&str, usize> =
+        groups.into_iter().flatten().map(|(name, it)| (&**name.get_ref(), size(it))).collect();
+    let mut copied = 0;
+    for name in config.neighbor_tables.iter().filter_map(|table| table.group.as_deref()) {
+        copied += sizes.get(name).unwrap_or(&0);
+        if copied > MAX_INHERITED_BYTES {
+            let message = format!(
+                "neighbors inherit more than {} MiB from groups, which is the limit",
+                MAX_INHERITED_BYTES >> 20
+            );
+            return places.require(false, &["group", name], message);
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn check(config: &Config, places: Places<'_>) -> Result<(), Fault> {

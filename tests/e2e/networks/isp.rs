@@ -51,6 +51,8 @@ fn the_isp_filters_its_customers_and_obeys_their_action_communities() -> Result<
     router.wait_fib("31.0.0.1", "198.51.100.254")?;
 
     customer.announce("20.0.0.66/32", &[64510], &["blackhole"])?;
-    peregrine_bench::lab::wait_until("the blackhole", || Ok(router.cli("show fib 20.0.0.66")?.contains("blackhole")))?;
+    peregrine_bench::lab::wait_until("the blackhole", || {
+        Ok(router.cli("show fib 20.0.0.66")?.contains("drop in silence"))
+    })?;
     router.wait_fib("20.0.0.67", "203.0.113.10")
 }

@@ -15,6 +15,8 @@ type Terms = u128;
 
 const MAX_TERMS: usize = Terms::BITS as usize;
 const MAX_DEPTH: usize = 16;
+/// The most [`AsPathPattern::weight`] in one pattern, and in all those of a configuration.
+pub(super) const MAX_WEIGHT: usize = 2_000_000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct AsPathPattern {
@@ -69,8 +71,9 @@ impl AsPathPattern {
             || ends(&|term| *term == Term::End)
     }
 
-    pub(super) fn terms(&self) -> usize {
-        self.terms.len()
+    /// The memory that it takes, in terms. Each repeat is a term, and so is every eighth number in a list.
+    pub(super) fn weight(&self) -> usize {
+        self.terms.iter().map(|term| if let Term::Hop { ranges, .. } = term { 1 + ranges.len() / 8 } else { 1 }).sum()
     }
 
     fn term(&mut self, term: Term) -> Result<Fragment, String> {
@@ -79,6 +82,9 @@ impl AsPathPattern {
         }
         let only = 1 << self.terms.len();
         self.terms.push(term);
+        if self.weight() > MAX_WEIGHT {
+            return Err("its lists are too long. An AS set can hold them".into());
+        }
         self.follow.push(0);
         Ok(Fragment { first: only, last: only, optional: false })
     }

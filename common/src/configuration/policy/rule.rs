@@ -58,7 +58,7 @@ impl Rule {
     pub(super) fn pattern_weight(&self) -> usize {
         let patterns =
             self.nested_conditions().flat_map(|(_, conditions)| conditions.as_path.iter().flat_map(|it| &it.0));
-        patterns.map(|pattern| 8 * pattern.terms()).sum()
+        patterns.map(|pattern| 8 * pattern.weight()).sum()
     }
 }
 

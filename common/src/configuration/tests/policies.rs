@@ -55,6 +55,20 @@ fn calls_that_multiply_or_go_too_deep_are_refused() {
 }
 
 #[test]
+fn a_short_file_that_would_take_gigabytes_is_refused() {
+    let patterns = format!("[[policy.p]]; action = 'accept'; match.as-path = [{}]", "'.{128}',".repeat(16_000));
+    let members = "[[neighbor]]\ngroup = 'g'\n".repeat(200);
+    let inherited = format!("[group.g]; description = '{}'; {members}", "x".repeat(1 << 20));
+    let misspelt = format!("{} = 1", "x".repeat(1 << 20));
+    for (tables, expected) in
+        [(patterns, "2000000 terms"), (inherited, "inherit more than 128 MiB"), (misspelt, "unknown key")]
+    {
+        let error = Config::parse(&file(&tables, "")).map(drop).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
 fn a_policy_that_is_probably_not_what_was_meant_is_warned_of() {
     let accept = "[[policy.p]]; action = 'accept'";
     for (tables, keys, expected) in [
