@@ -42,6 +42,7 @@ pub struct Policy {
     reads_prefix: bool,
     reads_validation: bool,
     reads_interface: bool,
+    sets_blackhole: bool,
     accepts_all: bool,
     composed: bool,
 }
@@ -128,6 +129,7 @@ impl Policy {
             reads_prefix: conditions().any(Conditions::reads_prefix) || next_hops.any(|&hop| hop != NewNextHop::Own),
             reads_validation: conditions().any(|it| it.reads_rpki() || it.reads_aspa()),
             reads_interface: conditions().any(Conditions::reads_interface),
+            sets_blackhole: steps.iter().flat_map(|step| &step.rule.set).any(|set| set.blackhole == Some(true)),
             accepts_all: steps.first().is_some_and(|Step { rule, action, .. }| {
                 *action == Some(Action::Accept) && rule.set.is_none() && rule.unless.is_none() && rule.when.is_empty()
             }),
@@ -157,6 +159,11 @@ impl Policy {
     #[inline]
     pub(crate) fn reads_interface(&self) -> bool {
         self.reads_interface
+    }
+
+    /// Whether some rule can have the FIB drop a route's traffic.
+    pub(crate) fn sets_blackhole(&self) -> bool {
+        self.sets_blackhole
     }
 
     /// Whether it accepts every route as it is.

@@ -51,6 +51,12 @@ fn the_isp_filters_its_customers_and_obeys_their_action_communities() -> Result<
     router.wait_fib("31.0.0.1", "198.51.100.254")?;
 
     customer.announce("20.0.0.66/32", &[64510], &["blackhole"])?;
+    let request = "20.0.0.66/32 64500 64510 blackhole no-export";
+    first.wait_table(&[once, request, OWN])?;
+    second.wait_table(&[twice, request, downstream, OWN])?;
+    // This route follows the request down the session, had that been sent.
+    other.announce("21.0.0.0/24", &[64511], &[])?;
+    exchange.wait_table(&[once, downstream, "21.0.0.0/24 64500 64511", OWN])?;
     peregrine_bench::lab::wait_until("the blackhole", || {
         Ok(router.cli("show fib 20.0.0.66")?.contains("drop in silence"))
     })?;

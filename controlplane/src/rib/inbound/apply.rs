@@ -86,8 +86,13 @@ impl Inbound {
     #[inline]
     fn facts(&self, routes: &Routes, import: &Import, prefix: &Prefix, path: &Path, memo: &Memo) -> Facts {
         let adj_rib_in = &routes.peers()[path.peer].adj_rib_in[prefix.family()];
+        let received = &routes.attr_sets()[path.received];
+        let validity = routes.validity(prefix, received);
+        let may_discard = || import.policy.as_ref().is_some_and(|policy| policy.sets_blackhole());
         Facts {
-            validity: routes.validity(prefix, &routes.attr_sets()[path.received]),
+            validity,
+            only_too_long: (validity == Validity::Invalid && may_discard())
+                .then(|| routes.rpki().has_origin(prefix, received.origin_as)),
             aspa: memo.aspa,
             blackhole: memo
                 .screened
@@ -111,7 +116,7 @@ impl Inbound {
     ) {
         let import = &self.imports[usize::from(path.peer.0)];
         let facts = self.facts(routes, import, prefix, path, memo);
-        if facts.blackhole.is_some() {
+        if facts.blackhole.is_some() || facts.only_too_long.is_some() {
             self.blackholes.note_request(*prefix, id);
         }
         if facts.unroutable == Some(Reason::Martian) && self.martian_log.allows(routes.now()) {

@@ -31,6 +31,8 @@ pub struct Facts {
     pub aspa: AspaState,
     /// If the route asks for a blackhole and the neighbour may: whether the prefix is the neighbour's own.
     pub blackhole: Option<bool>,
+    /// If the route is RPKI invalid and the policy can set `blackhole`: whether only its length makes it invalid.
+    pub only_too_long: Option<bool>,
     /// Why no policy may accept the prefix, if none may.
     pub unroutable: Option<Reason>,
     pub damped: bool,
@@ -305,7 +307,8 @@ impl Import {
         }
 
         // Our own more specifics and a blackhole's host route are longer than any ROA allows, by design.
-        let validated = !changes.keep_invalid && !screened.empty_path && facts.blackhole.is_none();
+        let exempt = facts.blackhole.is_some() || discard && facts.only_too_long == Some(true);
+        let validated = !changes.keep_invalid && !screened.empty_path && !exempt;
         let no_llgr = |attrs: Attrs<'_>| attrs.communities().any(|c| c == community::NO_LLGR);
         let refusal = match facts {
             Facts { blackhole: Some(false), .. } => Some(Reason::ForeignBlackhole),
@@ -326,11 +329,9 @@ impl Import {
             let after = self.tags(edited.view(), true);
             tags = Tags { marks: tags.marks & !mark::LEAST_PREFERRED | after.marks, ..after };
         }
-        if discard {
-            tags.marks |= mark::BLACKHOLE;
-        }
+        let blackhole = discard || facts.blackhole.is_some();
         let imported = if changes.attrs { edited.view() } else { attrs };
-        if facts.blackhole.is_some() && !imported.communities().any(|c| c == community::NO_EXPORT) {
+        if blackhole && !imported.communities().any(|c| c == community::NO_EXPORT) {
             tags.marks |= mark::OWN_NO_EXPORT;
         }
         if cleaned.is_some() && !std::mem::replace(&mut changes.attrs, true) {
@@ -339,7 +340,8 @@ impl Import {
         // RFC 7999 section 3.2 and RFC 9494 sections 4.2 and 4.3. Policy cannot take LLGR_STALE off a route.
         let long_lived_stale = facts.long_lived_stale || changes.attrs && screened.tags.has(mark::LEAST_PREFERRED);
         for (applies, mark, community) in [
-            (facts.blackhole.is_some(), mark::BLACKHOLE, community::NO_EXPORT),
+            (discard, mark::BLACKHOLE, community::BLACKHOLE),
+            (blackhole, mark::BLACKHOLE, community::NO_EXPORT),
             (long_lived_stale, mark::LEAST_PREFERRED, community::LLGR_STALE),
         ] {
             if applies {

@@ -28,7 +28,8 @@ use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, Origin, code, community};
 /// Why a route is not advertised.
 pub type Withheld = &'static str;
 
-const BY_POLICY: Withheld = "export policy";
+/// The export policy rejects the route.
+pub const BY_POLICY: Withheld = "export policy";
 
 #[derive(Clone, PartialEq)]
 pub struct Export {
@@ -233,9 +234,9 @@ impl Export {
         self.traced_route(routes, prefix, source, buffers, None)
     }
 
-    /// The way of an entry's best path through a list of policies, if that is `why` it is withheld.
-    pub fn trace_rejection(&self, routes: &Routes, entry: &Entry, why: Withheld) -> Option<Vec<String>> {
-        self.policy.as_ref().filter(|policy| why == BY_POLICY && policy.is_composed())?;
+    /// The way of an entry's best path through the export policy, if that is a list or has calls.
+    pub fn trace_best_path(&self, routes: &Routes, entry: &Entry) -> Option<Vec<String>> {
+        self.policy.as_ref().filter(|policy| policy.is_composed())?;
         let (source, mut steps) = (entry.best()?, Vec::new());
         let source = (&routes.peers()[source.0], &routes.attr_sets()[source.1]);
         let _ = self.traced_route(routes, &entry.prefix, source, &mut Default::default(), Some(&mut steps));

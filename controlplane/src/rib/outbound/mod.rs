@@ -18,7 +18,7 @@ use peregrine_common::AfiSafi;
 pub use self::adj_rib_out::AdjRibOut;
 use self::adj_rib_out::Withdrawals;
 use self::encode::Shared;
-pub use self::export::Export;
+pub use self::export::{BY_POLICY, Export};
 use crate::peering::Session;
 use crate::rib::table::{Bitmap, PeerId, PrefixId, Routes, Table, Word};
 

@@ -7,7 +7,8 @@ use peregrine_common::linux::Gateway;
 
 use super::{RibView, describe};
 use crate::rib::decision::Resolver;
-use crate::rib::table::{Path, PrefixId, Reach, mark};
+use crate::rib::outbound::{BY_POLICY, Export};
+use crate::rib::table::{Entry, Path, PeerId, PrefixId, Reach, mark};
 
 impl RibView<'_> {
     /// Explains each entry from the longest prefix that covers `prefix` to the first that has a winner.
@@ -78,11 +79,21 @@ impl RibView<'_> {
                 Ok(_) => "it is too long for an UPDATE",
                 Err(why) => why,
             };
-            let steps = export.trace_rejection(routes, entry, why).map(|steps| format!(" ({})", steps.join("; ")));
+            let steps = self.export_steps(member.peer(), entry, why).map(|steps| format!(" ({})", steps.join("; ")));
             explanation.withheld_from.insert(name, format!("{why}{}", steps.unwrap_or_default()));
         }
         explanation.advertised_to.sort();
         explanation
+    }
+
+    /// The export rules that withhold an entry from a neighbour. They are the neighbour's own, since those of its
+    /// update group do the same under names that may be another's.
+    fn export_steps(&self, to: PeerId, entry: &Entry, why: &'static str) -> Option<Vec<String>> {
+        let (routes, session) = (self.routes, self.routes.peers()[to].session.as_ref().filter(|_| why == BY_POLICY)?);
+        let mut export =
+            Export::new(routes.settings(), routes.settings().neighbor(session)?, session, routes.host(), false);
+        export.observe(routes);
+        export.trace_best_path(routes, entry)
     }
 
     fn import_steps(&self, prefix: &Prefix, path: &Path) -> Vec<String> {

@@ -95,6 +95,32 @@ fn neighbors_share_updates_where_their_policies_come_to_the_same() {
 }
 
 #[test]
+fn explain_names_a_neighbors_own_policies_after_they_are_renamed() {
+    let top = |name| format!("announce = ['{P}']; [[policy.{name}]]; match.source = 'local'; action = 'reject'");
+    let mut net = net(&top("old"), &[(1, "export = ['old', 'all']")]);
+    reload(&mut net, &top("new"), &[(1, "export = ['new', 'all']")]);
+    assert_eq!(net.rib.view().explain(&prefix(P))[0].withheld_from["10.0.1.2"], "export policy (new, rule 1: reject)");
+}
+
+#[test]
+fn a_blackhole_set_by_policy_may_be_longer_than_its_roa_and_goes_only_where_a_rule_names_it() {
+    let top = "[[policy.p]]; match.community = '100:666'; set.blackhole = true
+        [[policy.up]]; match.community = 'blackhole'; action = 'accept'";
+    let mut net = net(top, &[(1, "import = ['p', 'all']"), (2, OPEN), (3, "export = 'up'")]);
+    let vrp = crate::rpki::Vrp { prefix: prefix(P), max_length: 24, asn: Asn(1) };
+    net.rib.rpki_changed(crate::rpki::Change { vrps: vec![(vrp, true)], ..Default::default() });
+    let host = "198.51.100.7/32";
+    for (asns, community, rejected) in
+        [([1, 1], 1, Some("RPKI invalid")), ([1, 9], 666, Some("RPKI invalid")), ([1, 1], 666, None)]
+    {
+        net.announce(1, host, with(path(&asns), code::COMMUNITIES, 100 << 16 | community));
+        assert_eq!(net.paths(host)[0].rejected.as_deref(), rejected, "{asns:?} with 100:{community}");
+    }
+    assert!(net.has(2, host).is_none());
+    assert_eq!(net.has(3, host).unwrap().communities, ["100:666", "blackhole", "no-export"]);
+}
+
+#[test]
 fn a_policy_can_have_the_fib_drop_a_route() {
     let top = format!("{FORWARDS}; [[policy.p]]; match.origin-as = 666; set.blackhole = true");
     let mut net = net(&top, &[(1, "import = ['p', 'all']")]);
