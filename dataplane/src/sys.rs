@@ -15,6 +15,13 @@ pub fn set_option(socket: RawFd, level: i32, name: i32, value: u32) -> io::Resul
     checked(unsafe { libc::setsockopt(socket, level, name, (&raw const value).cast(), 4) } as isize)
 }
 
+/// Reads a socket option into `value`, from which some options also take their arguments.
+pub fn get_option(socket: RawFd, level: i32, name: i32, value: &mut [u8]) -> io::Result<()> {
+    let mut length = value.len() as libc::socklen_t;
+    // SAFETY: the kernel reads and writes at most `length` bytes.
+    checked(unsafe { libc::getsockopt(socket, level, name, value.as_mut_ptr().cast(), &mut length) } as isize)
+}
+
 /// An AF_XDP socket's `struct xdp_statistics`.
 pub fn xdp_statistics(socket: RawFd) -> io::Result<[u64; 6]> {
     let mut counts = [0u64; 6];

@@ -84,7 +84,7 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 	u32 length = packet->ip_length - sizeof(*ip);
 
 	if (kind_of(action) == ACTION_MULTIPATH)
-		action = choose_member(action, ipv4_flow(state, ip, end));
+		action = within_mtu(choose_member(action, ipv4_flow(state, ip, end)), packet->ip_length);
 	if ((flags & INTERFACE_VETH) && !is_fragment(ip))
 		packet->unfinished = unfinished_checksum(segment, end, length, ip->protocol, addresses);
 	return resolve(state, packet, action, 0, to);
@@ -126,7 +126,7 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	if (unlikely(outcome))
 		return outcome;
 	if (kind_of(action) == ACTION_MULTIPATH)
-		action = choose_member(action, ipv6_flow(state, ip, end));
+		action = within_mtu(choose_member(action, ipv6_flow(state, ip, end)), packet->ip_length);
 	if (flags & INTERFACE_VETH)
 		packet->unfinished = unfinished_checksum(segment, end, length, ip->protocol, sum_of_addresses(ip));
 	return resolve(state, packet, action, 1, to);

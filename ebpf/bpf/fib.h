@@ -126,6 +126,24 @@ OUT_OF_LINE int choose_member(u32 action, u32 hash)
 	return ACTION_NO_ROUTE;
 }
 
+/* The next hop of a route that has an MTU, if a packet of this length fits. Else an action that is punted. */
+OUT_OF_LINE int next_hop_if_fits(u32 action, u32 length)
+{
+	const struct State *state = only_value(&fib);
+
+	if (!state)
+		return ACTION_UNREACHABLE;
+	const u32 *limit = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), last_word, ACTION_UNREACHABLE);
+
+	return length <= limit[0] ? limit[1] : ACTION_UNREACHABLE;
+}
+
+/* A multipath list's member as a plain next hop, for a packet of this length. */
+INLINE u32 within_mtu(u32 member, u32 length)
+{
+	return unlikely(kind_of(member) == ACTION_LIMITED) ? next_hop_if_fits(member, length) : member;
+}
+
 /* The adjacency of a destination on a connected network, or 0. */
 OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 {

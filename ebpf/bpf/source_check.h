@@ -38,7 +38,7 @@ OUT_OF_LINE int leaves_by(u32 action, u32 interface)
 	for (int member = 0; member < MAX_MEMBERS; member++, offset += 2) {
 		const u32 *pair = WORDS_AT(state, offset, last_word, 0);
 
-		if (member_leaves_by(state, pair[1], interface))
+		if (member_leaves_by(state, within_mtu(pair[1], 0), interface))
 			return 1;
 		if (pair[0] == ~0u)
 			break;

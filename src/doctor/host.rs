@@ -1,22 +1,53 @@
-//! The kernel, and this user's privileges.
+//! The kernel, its routes and rules, and this user's privileges.
 
 use std::fs;
 
 use nix::errno::Errno;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::unistd::{AccessFlags, Group, access};
-use peregrine_common::Capability;
 use peregrine_common::configuration::{Config, Dataplane};
+use peregrine_common::linux::{Host, checks};
+use peregrine_common::{Capability, Family, Prefix};
 use peregrine_dataplane::device;
 
 use super::{Findings, quoted};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 6);
 
-pub fn examine(config: &Config, findings: &mut Findings) {
+pub fn examine(config: &Config, host: &Host, findings: &mut Findings) {
     privileges(config, findings.about("Privileges"));
     if let Some(dataplane) = &config.dataplane {
         kernel(dataplane, findings.about("Kernel"));
+    }
+    findings.about("Routing with Linux");
+    checks::problems(config, host).into_iter().for_each(|problem| findings.report(problem));
+    if let Some(dataplane) = &config.dataplane {
+        own_traffic(config, host, findings);
+        let ports =
+            host.ports(dataplane).into_iter().filter_map(|index| Some((index, host.links.get(&index)?.name.clone())));
+        // A user who may not read the rules has been told so.
+        device::bypassed_rules(&Vec::from_iter(ports))
+            .into_iter()
+            .flatten()
+            .for_each(|problem| findings.report(problem));
+    }
+}
+
+/// Whether the host itself can reach what the router can.
+fn own_traffic(config: &Config, host: &Host, findings: &mut Findings) {
+    let cut_off = |family| {
+        let is_learned = config.neighbors.iter().any(|neighbor| neighbor.families.contains(&family));
+        let has_default = host.route(&Prefix::default_route(family)).is_some();
+        Some((
+            family,
+            host.lacks_our_routes(config.kernel.export_table, family).filter(|_| is_learned && !has_default)?,
+        ))
+    };
+    if let Some((family, obstacle)) = Family::ALL.into_iter().find_map(cut_off) {
+        let cause = obstacle.cause();
+        let message =
+            format!("the host itself cannot reach what BGP learns: it has no {family} default route, and {cause}");
+        findings.warning(message).fix(obstacle.fix());
     }
 }
 
@@ -79,11 +110,6 @@ fn kernel(dataplane: &Dataplane, findings: &mut Findings) {
     }
     if proc_field("/proc/sys/net/core/bpf_jit_enable", "").as_deref() == Some("0") {
         findings.warning("BPF is interpreted, which is many times slower").fix("sysctl -w net.core.bpf_jit_enable=1");
-    }
-    if device::has_forward_rules().unwrap_or(false) {
-        findings
-            .warning("netfilter has forward rules, which forwarded packets will bypass; to see them:")
-            .fix("nft list ruleset");
     }
     for cpu in &dataplane.cpus {
         if proc_field("/proc/stat", &format!("cpu{cpu} ")).is_none() {

@@ -91,7 +91,7 @@ impl Args {
         let config = Config::load_settings(self.file.path())?;
         let view = peregrine_common::linux::snapshot()?;
         let mut findings = Findings::default();
-        host::examine(&config, &mut findings);
+        host::examine(&config, &view, &mut findings);
         sessions::examine(&config, &view, &mut findings);
         if let Some(dataplane) = &config.dataplane {
             ports::examine(dataplane, &view, &self.file.router()?, &mut findings);

@@ -36,15 +36,10 @@ pub fn examine(config: &Config, host: &Host, findings: &mut Findings) {
     }
 
     let unnumbered = config.neighbors.iter().any(|neighbor| matches!(neighbor.endpoint, Endpoint::Interface(_)));
-    for (needed, feature, capability, drop_in) in [
-        (unnumbered, "unnumbered neighbors", "CAP_NET_RAW", "unnumbered.conf"),
-        (config.kernel.export_table.is_some(), "export-table", "CAP_NET_ADMIN", "kernel-export.conf"),
-    ] {
-        if needed && Path::new(UNIT).exists() && !is_granted(capability) {
-            findings
-                .problem(format!("the systemd unit lacks {capability}, for {feature}; grant it, and restart"))
-                .fix(format!("install -Dm 644 -t {DROP_INS} {SPARE_DROP_INS}/{drop_in} && systemctl daemon-reload"));
-        }
+    if unnumbered && Path::new(UNIT).exists() && !is_granted("CAP_NET_RAW") {
+        findings
+            .problem("the systemd unit lacks CAP_NET_RAW, for unnumbered neighbors; grant it, and restart")
+            .fix(format!("install -Dm 644 -t {DROP_INS} {SPARE_DROP_INS}/unnumbered.conf && systemctl daemon-reload"));
     }
 }
 

@@ -20,3 +20,13 @@ fn the_bgp_benchmark_measures_peregrine_and_bird_and_judges_the_targets() -> Res
     assert_eq!(report["targets"].as_array().unwrap().len(), 12, "{text}");
     Ok(())
 }
+
+#[test]
+fn the_kernel_case_times_both_daemons_into_the_kernel_out_of_it_and_off_a_lost_link() -> Result<()> {
+    let arguments = "bench bgp --json --prefixes 3000 --daemons peregrine,bird --cases kernel";
+    let text = output(Command::new(env!("CARGO_BIN_EXE_peregrine")).args(arguments.split_whitespace()))?;
+    let report: Value = serde_json::from_str(&text)?;
+    let times = report["results"].as_array().unwrap().iter().filter(|result| result["measure"] == "time");
+    assert_eq!((times.count(), report["targets"].as_array().unwrap().len()), (8, 3), "{text}");
+    Ok(())
+}

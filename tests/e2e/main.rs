@@ -20,6 +20,7 @@ mod exchange;
 mod failover;
 mod full_table;
 mod hijacks;
+mod host;
 mod icmp;
 mod irr;
 mod lab_itself;

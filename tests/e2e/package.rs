@@ -69,11 +69,12 @@ fn the_package_is_clean_runs_the_demo_and_routes_with_the_privileges_of_its_unit
          sed -i 's/^#announce = .*/announce = [\"203.0.113.0\\/24\"]/' peregrine.toml
          printf '%s\\n' '[dataplane]' 'interfaces = [\"eth1\", \"eth2\"]' 'fib-memory-mib = 16' '[[neighbor]]' \
              'address = \"192.0.2.2\"' 'asn = 64500' 'relationship = \"provider\"' 'passive = true' \
-             'password-file = \"secret\"' >> peregrine.toml")?;
+             'password-file = \"secret\"' '[kernel]' 'export-table = 254' >> peregrine.toml")?;
     let dataplane = router.spawn("dataplane", &as_unit(&router, "peregrine-dataplane.service")?)?;
     let controlplane = router.spawn("controlplane", &as_unit(&router, "peregrine.service")?)?;
     bird.wait_route("203.0.113.0/24")?;
     host.wait_ping("198.51.100.1")?;
+    router.wait_ping("198.51.100.1")?;
     let status = std::fs::read_to_string(format!("/proc/{}/status", controlplane.pid()))?;
     assert!(!status.contains("Uid:\t0\t") && status.contains("CapEff:\t0000000000000400"), "{status}");
 

@@ -80,8 +80,12 @@ fn peregrine(plan: &Plan) -> String {
             all_or_none(export)
         )
     });
+    let kernel = match (plan.kernel, plan.export_redundant) {
+        (true, redundant) => format!("[kernel]\nexport-table = 254\nexport-redundant = {redundant}\n"),
+        (false, _) => String::new(),
+    };
     let dataplane = if plan.forwarding { "[dataplane]\ninterfaces = ['eth0']\n" } else { "" };
-    format!("[router]\nasn = {ROUTER_ASN}\nid = '{ROUTER}'\n{dataplane}{neighbors}{}", plan.extra)
+    format!("[router]\nasn = {ROUTER_ASN}\nid = '{ROUTER}'\n{dataplane}{kernel}{neighbors}{}", plan.extra)
 }
 
 fn bird(plan: &Plan) -> String {
@@ -91,8 +95,10 @@ fn bird(plan: &Plan) -> String {
             "protocol bgp {{ local as {ROUTER_ASN}; neighbor {address} as {asn}; passive; ipv4 {channel}; ipv6 {channel}; }}\n"
         )
     });
-    let kernel = "protocol kernel { ipv4 { export all; }; }\nprotocol kernel { ipv6 { export all; }; }\n";
-    format!("router id {ROUTER};\n{}{neighbors}", if plan.forwarding { kernel } else { "" })
+    // A scan of the kernel's table in the middle of a case would only slow BIRD down.
+    let kernel = "protocol kernel { scan time 3600; ipv4 { export all; }; }\n\
+                  protocol kernel { scan time 3600; ipv6 { export all; }; }\n";
+    format!("router id {ROUTER};\n{}{neighbors}", if plan.forwarding || plan.kernel { kernel } else { "" })
 }
 
 /// FRR's configuration. It passes next hops on unchanged, because without zebra it does not know its own IPv6 address.

@@ -7,6 +7,7 @@ mod daemon;
 mod feed;
 mod fib;
 mod growth;
+mod kernel;
 mod listener;
 mod relay;
 mod responsive;
@@ -95,6 +96,8 @@ enum Case {
     Sessions,
     /// From the first UPDATE to the last route forwarding, against BIRD and the kernel
     Fib,
+    /// A full feed into the kernel's table and out again, and a lost link, against BIRD
+    Kernel,
     /// A table of ten times the prefixes
     Tenfold,
     /// Attribute sets that differ in their last bytes only, and prefixes with thousands of paths
@@ -139,6 +142,7 @@ pub fn run(args: Args) -> Result<()> {
         Case::Fanout => relay::fanout(&mut bench, &table),
         Case::Sessions => relay::sessions(&mut bench, &table),
         Case::Fib => fib::run(&mut bench, &table),
+        Case::Kernel => kernel::run(&mut bench, &table),
         Case::Tenfold => growth::tenfold(&mut bench, &table),
         Case::Skew => growth::skew(&mut bench, &table),
         Case::Churn => growth::churn(&mut bench, &table),

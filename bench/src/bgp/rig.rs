@@ -56,6 +56,9 @@ pub(super) struct Plan {
     pub heavy: bool,
     /// Whether the daemon installs its routes for forwarding.
     pub forwarding: bool,
+    /// Whether the daemon writes its routes to the kernel's main table, and whether Peregrine leaves none out.
+    pub kernel: bool,
+    pub export_redundant: bool,
     /// Whether the feeders send several paths for a prefix. Only Peregrine is configured to accept that.
     pub add_path: bool,
     pub hold_seconds: Option<u16>,
@@ -90,7 +93,8 @@ pub(super) struct Rig {
     pub daemon: Running,
     pub plan: Plan,
     pub router: Node,
-    tester: Node,
+    pub tester: Node,
+    lab: Lab,
     pub limit: Duration,
 }
 
@@ -106,7 +110,7 @@ impl Rig {
         for (neighbor, _) in plan.neighbors() {
             for (family, length) in [(Family::Ipv4, 16), (Family::Ipv6, 64)] {
                 let address = neighbor.address(family);
-                if family == Family::Ipv4 || plan.forwarding {
+                if family == Family::Ipv4 || plan.forwarding || plan.kernel {
                     writeln!(addresses, "address add {address}/{length} dev eth0")?;
                     writeln!(entries, "neighbor add {address} lladdr {ours} dev eth0 nud permanent")?;
                 }
@@ -114,7 +118,12 @@ impl Rig {
         }
         tester.ip(&addresses)?;
         router.ip(&entries)?;
-        Ok(Rig { daemon: daemon.start(&router, &plan)?, plan, router, tester, limit })
+        Ok(Rig { daemon: daemon.start(&router, &plan)?, plan, router, tester, lab, limit })
+    }
+
+    /// Joins the two namespaces by another link, whose router end has these addresses.
+    pub fn add_link(&self, name: &str, addresses: &str) -> Result<()> {
+        self.lab.link(&self.tester, name, &self.router, &format!("{name} {addresses}"))
     }
 
     /// Opens a neighbour's session.

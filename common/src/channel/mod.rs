@@ -7,7 +7,7 @@
 
 mod delta;
 mod reader;
-mod record;
+pub(crate) mod record;
 mod ring;
 #[cfg(test)]
 mod tests;

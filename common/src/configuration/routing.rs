@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Deserializer, de};
 
-use super::PolicyList;
+use super::{List, PolicyList};
 use crate::Prefix;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -78,6 +78,14 @@ pub struct Redistribute {
 pub struct Kernel {
     /// Write the best routes to this kernel table too, for the host's own traffic. The main table is 254.
     pub export_table: Option<u32>,
+    /// Which routes are written. The default is all.
+    pub export: Option<PolicyList>,
+    /// The preferred source of the written routes, at most one for each family.
+    #[serde(default)]
+    pub source: List<IpAddr>,
+    /// Write a route to a large main table even if the next shorter route around it leads the same way.
+    #[serde(default)]
+    pub export_redundant: bool,
     #[serde(default)]
     pub igp_cost: IgpCost,
 }

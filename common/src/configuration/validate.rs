@@ -247,6 +247,31 @@ fn routes(config: &Config, places: Places<'_>) -> Result<(), Fault> {
             )?;
         }
     }
+    let kernel = &config.kernel;
+    for (key, is_set) in [
+        ("export", kernel.export.is_some()),
+        ("source", !kernel.source.is_empty()),
+        ("export-redundant", kernel.export_redundant),
+    ] {
+        places.require(
+            !is_set || kernel.export_table.is_some(),
+            &["kernel", key],
+            format!("`{key}` needs `export-table`"),
+        )?;
+    }
+    let one_of = |family| kernel.source.iter().filter(|&&address| Family::of(address) == family).count() <= 1;
+    places.require(
+        Family::ALL.into_iter().all(one_of),
+        &["kernel", "source"],
+        "there can be only one source for each family",
+    )?;
+    let is_global =
+        |&it: &IpAddr| !(it.is_unspecified() || it.is_multicast() || it.is_loopback() || crate::is_link_local(it));
+    places.require(
+        kernel.source.iter().all(is_global),
+        &["kernel", "source"],
+        "a source is a unicast address that other networks can answer",
+    )?;
     let writable = !matches!(config.kernel.export_table, Some(0 | 255));
     places.require(
         writable,

@@ -115,10 +115,19 @@ pub enum BondHash {
 }
 
 impl Link {
-    /// Whether the device encrypts what is routed into it. A tun device may belong to a VPN, and so counts.
+    /// Whether the device encrypts what is routed into it. A tun device may belong to a VPN, and so counts; a tap does not.
     pub fn may_encrypt(&self) -> bool {
         let kind = self.kind.as_deref().unwrap_or_default();
-        matches!(kind, "wireguard" | "xfrm" | "vti" | "vti6" | "macsec" | "tun") || kind.starts_with("ovpn")
+        matches!(kind, "wireguard" | "xfrm" | "vti" | "vti6" | "macsec")
+            || kind.starts_with("ovpn")
+            || (kind == "tun" && self.mac.is_none())
+    }
+
+    /// Whether the device wraps packets for another network.
+    pub fn is_tunnel(&self) -> bool {
+        const PLAIN: [&str; 10] =
+            ["gre", "gretap", "ip6gre", "ip6gretap", "ipip", "sit", "ip6tnl", "vxlan", "geneve", "ppp"];
+        self.may_encrypt() || self.kind.as_deref().is_some_and(|kind| PLAIN.contains(&kind))
     }
 
     /// Decodes `struct ifinfomsg` and its attributes. The link has no addresses yet.

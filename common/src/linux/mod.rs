@@ -4,6 +4,9 @@
 //! and [`watch`] keeps it current.
 
 mod announcements;
+pub mod checks;
+pub mod export;
+mod handover;
 mod host;
 mod ipsec;
 mod link;
@@ -18,10 +21,13 @@ mod tests;
 mod watch;
 mod wire;
 
+pub use handover::Obstacle;
 pub use host::Host;
 pub use ipsec::{Direction, Ipsec, IpsecAction, IpsecPolicy};
 pub use link::{Address, Bond, BondHash, BondMode, LOOPBACK_INDEX, Link, MacvlanMode};
-pub use route::{EXPORT_METRIC, Gateway, LOCAL_TABLE, MAIN_TABLE, ROUTE_PROTOCOL, Route, Routes, Target};
+pub use route::{
+    DEFAULT_TABLE, EXPORT_METRIC, Gateway, LOCAL_TABLE, MAIN_TABLE, ROUTE_PROTOCOL, Route, Routes, Target,
+};
 pub use rule::{Rule, RuleAction};
 pub use settings::IpSettings;
 pub use watch::{snapshot, watch};

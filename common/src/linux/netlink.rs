@@ -12,11 +12,14 @@ use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 use socket2::{SockFilter, SockRef};
 
 use super::next_hops::{self, RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET};
-use super::wire::word;
+use super::wire::{find, text, word};
 use super::{LOOPBACK_INDEX, ROUTE_PROTOCOL};
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const HEADER_BYTES: u32 = 16;
+const NLMSGERR_ATTR_MSG: u16 = 1;
+/// The receive buffer of a socket that may be sent thousands of messages at once.
+const BUFFER_BYTES: usize = 4 << 20;
 /// Where the payload of a route or a rule has the short form of its table, and where a route's has its protocol.
 pub const TABLE_AT: usize = 4;
 pub const ROUTE_PROTOCOL_AT: usize = 5;
@@ -24,6 +27,15 @@ pub const ROUTE_PROTOCOL_AT: usize = 5;
 pub struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
+}
+
+/// The kernel's answer to a request that it did not carry out.
+pub struct Refusal {
+    /// The request's sequence number.
+    pub request: usize,
+    /// The `errno`.
+    pub code: i32,
+    pub reason: String,
 }
 
 impl Netlink {
@@ -55,14 +67,42 @@ impl Netlink {
 
     /// Joins multicast groups. A wait for their news ends after `timeout`, with [`io::ErrorKind::WouldBlock`].
     pub fn join(self, groups: &[u32], timeout: Duration) -> io::Result<Netlink> {
-        const BUFFER_BYTES: usize = 4 << 20;
-        let options = SockRef::from(&self.socket);
-        options.set_read_timeout(Some(timeout))?;
-        if setsockopt(&self.socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
-            options.set_recv_buffer_size(BUFFER_BYTES)?;
-        }
+        SockRef::from(&self.socket).set_read_timeout(Some(timeout))?;
+        self.enlarge_buffer()?;
         groups.iter().try_for_each(|&group| self.socket.add_membership(group))?;
         Ok(self)
+    }
+
+    /// A routing socket for [`Netlink::write`].
+    pub fn for_writing() -> io::Result<Netlink> {
+        let netlink = Netlink::open()?;
+        netlink.socket.set_cap_ack(true)?;
+        netlink.socket.set_ext_ack(true)?;
+        netlink.enlarge_buffer().map(|()| netlink)
+    }
+
+    fn enlarge_buffer(&self) -> io::Result<()> {
+        setsockopt(&self.socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+            .or_else(|_| SockRef::from(&self.socket).set_recv_buffer_size(BUFFER_BYTES))
+    }
+
+    /// Sends requests that ask for no answer. The kernel has carried them out, or refused them, when this returns.
+    pub fn write(&mut self, requests: &[u8]) -> io::Result<Vec<Refusal>> {
+        self.socket.send(requests, 0)?;
+        let mut refusals = Vec::new();
+        loop {
+            let answers = match self.receive(false) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(refusals),
+                answers => answers?,
+            };
+            refusals.extend(answers.map(|answer| {
+                // After the code comes the request's header, and then what the kernel has to say.
+                let (code, attributes) = (error_code(answer.payload()), answer.payload().get(20..).unwrap_or_default());
+                let reason = find(attributes, NLMSGERR_ATTR_MSG).map(text);
+                let reason = reason.unwrap_or_else(|| nix::errno::Errno::from_raw(code).desc().into());
+                Refusal { request: answer.sequence_number() as usize, code, reason }
+            }));
+        }
     }
 
     /// Has the kernel drop the news of routes in other tables than these, named by the byte at [`TABLE_AT`].

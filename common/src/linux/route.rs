@@ -20,6 +20,8 @@ pub const ROUTE_PROTOCOL: u8 = 179;
 pub const EXPORT_METRIC: u32 = 65_536;
 /// The number of the table that `ip route` shows by default.
 pub const MAIN_TABLE: u32 = 254;
+/// The number of the table that IPv4 looks in when the main one has no route.
+pub const DEFAULT_TABLE: u32 = 253;
 /// The number of the table that says which addresses the host receives.
 pub const LOCAL_TABLE: u32 = 255;
 
@@ -27,7 +29,6 @@ pub(super) const RTA_VIA: u16 = 18;
 const RTA_PREF: u16 = 20;
 const RTA_ENCAP_TYPE: u16 = 21;
 pub(super) const RTA_NH_ID: u16 = 30;
-const RTAX_LOCK: u16 = 1;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
 /// The unit of `rta_expires`, which is `USER_HZ`.
@@ -73,7 +74,7 @@ pub struct Route {
     /// IPv4 only. Unlike the metric it is no part of a route's identity, so an IGP can change it in one step.
     pub realm: Option<u32>,
     pub protocol: u8,
-    /// The largest packet that the kernel forwards by it. IPv6 forwarding obeys only a locked MTU.
+    /// The largest packet that the kernel forwards by it.
     pub mtu: Option<u32>,
 }
 
@@ -143,12 +144,19 @@ pub(super) struct Listed {
     pub expires: Option<Duration>,
 }
 
+/// The destination in `struct rtmsg` and its attributes.
+pub(super) fn prefix(payload: &[u8]) -> Option<Prefix> {
+    let (header, attributes) = payload.split_at_checked(12)?;
+    let family = wire::family(header[0])?;
+    let address = find(attributes, libc::RTA_DST).map_or(Some(family.unspecified()), |bytes| ip(family, bytes))?;
+    Prefix::new(address, header[1])
+}
+
 /// Decodes `struct rtmsg` and its attributes. `None` for a route that no packet can take.
 pub(super) fn decode(payload: &[u8], objects: &NextHops) -> Option<Listed> {
     let (header, attributes) = payload.split_at_checked(12)?;
-    let &[family, length, source_length, tos, _table, protocol, _scope, kind] = header.first_chunk()?;
+    let &[family, _length, source_length, tos, _table, protocol, _scope, kind] = header.first_chunk()?;
     let family = wire::family(family)?;
-    let destination = find(attributes, libc::RTA_DST).map_or(Some(family.unspecified()), |bytes| ip(family, bytes))?;
     // An expired route stays in the listing until the kernel collects it.
     let ticks = find(attributes, libc::RTA_CACHEINFO).and_then(|info| word(info.get(8..)?)).unwrap_or(0) as i32;
     let expires = Some(CLOCK_TICK * u32::try_from(ticks).ok()?).filter(|_| ticks != 0);
@@ -168,7 +176,6 @@ pub(super) fn decode(payload: &[u8], objects: &NextHops) -> Option<Listed> {
         _ => Target::Kernel,
     };
     let metrics = find(attributes, libc::RTA_METRICS).unwrap_or_default();
-    let locked = number(metrics, RTAX_LOCK).is_some_and(|locks| locks >> RTAX_MTU & 1 == 1);
     let route = Route {
         target,
         metric: number(attributes, libc::RTA_PRIORITY).unwrap_or(0),
@@ -179,10 +186,10 @@ pub(super) fn decode(payload: &[u8], objects: &NextHops) -> Option<Listed> {
         },
         realm: hops.first().and_then(|hop| number(hop.attributes, libc::RTA_FLOW)),
         protocol,
-        mtu: number(metrics, RTAX_MTU).filter(|&mtu| mtu != 0 && (locked || family == Family::Ipv4)),
+        mtu: number(metrics, RTAX_MTU).filter(|&mtu| mtu != 0),
     };
     let (selective, throws) = (source_length != 0 || tos != 0, kind == libc::RTN_THROW);
-    Some(Listed { prefix: Prefix::new(destination, length)?, route, selective, throws, expires })
+    Some(Listed { prefix: prefix(payload)?, route, selective, throws, expires })
 }
 
 /// `struct rtnexthop`, or the same facts of a route with one next hop.

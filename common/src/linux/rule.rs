@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::netlink::Netlink;
 use super::wire::{self, attributes, byte, find, half_word, ip, number, text, word};
-use super::{LOCAL_TABLE, MAIN_TABLE};
+use super::{DEFAULT_TABLE, LOCAL_TABLE, MAIN_TABLE};
 use crate::{Family, Prefix};
 
 const FRA_DST: u16 = 1;
@@ -28,7 +28,6 @@ const FRA_DPORT_RANGE: u16 = 24;
 const FRA_SPORT_MASK: u16 = 28;
 const FRA_DPORT_MASK: u16 = 29;
 const FIB_RULE_INVERT: u32 = 2;
-const DEFAULT_TABLE: u32 = 253;
 
 /// One `ip rule`. A packet is selected if it meets every condition that is set.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -183,7 +183,7 @@ async fn a_route_has_the_mtu_that_linux_forwards_by_and_ends_when_it_expires() {
          route add fd02::/32 via fd00:1::2 mtu lock 1300\nroute add fd03::/32 via fd00:1::2 expires 2",
     );
     let mtu = |prefix: &str| host.0.borrow().route(&prefix.parse().unwrap()).unwrap().mtu;
-    assert_eq!(["10.1.0.0/16", "fd01::/32", "fd02::/32"].map(mtu), [Some(1300), None, Some(1300)]);
+    assert_eq!(["10.1.0.0/16", "fd01::/32", "fd02::/32"].map(mtu), [Some(1300); 3]);
     host.route_after("", "fd03::/32", "none").await;
 }
 

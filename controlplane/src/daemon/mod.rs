@@ -3,6 +3,7 @@
 mod api;
 mod channel;
 mod differences;
+mod host_problems;
 mod kernel;
 mod metrics;
 mod reload;
@@ -75,7 +76,8 @@ async fn serve(file: &Path) -> Result<()> {
     }
     let to_rib = rib.clone();
     let rpki = rpki::Clients::start(config.rpki.as_ref(), Arc::new(move |change| to_rib.rpki_changed(change)));
-    let kernel = kernel::Export::start(config.kernel.export_table, &rib);
+    let mut kernel = kernel::Export::new(&config, &rib, host.clone(), &registry)?;
+    kernel.configure(&config).await;
     let mut monitors = Monitors::default();
     monitors.configure(&config, &rib);
     let running = Mutex::new(reload::Running::new(settings, kernel, monitors));
@@ -83,6 +85,7 @@ async fn serve(file: &Path) -> Result<()> {
 
     let tasks = [
         tokio::spawn(channel::serve(deltas, rib.clone())),
+        tokio::spawn(host_problems::follow(rib.clone(), host.clone())),
         tokio::spawn(daemon.clone().follow_host(host)),
         tokio::spawn(daemon.clone().finish_restart()),
         tokio::spawn(metrics::serve(config.metrics.controlplane, registry, daemon.clone())),
@@ -118,7 +121,7 @@ async fn serve(file: &Path) -> Result<()> {
         daemon.stop(&mut signals).await;
     }
     tasks.iter().for_each(|task| task.abort());
-    for socket in [router.controlplane_socket(), router.channel_socket()] {
+    for socket in [router.controlplane_socket(), router.channel_socket(), linux::export::socket(&router.run_dir)] {
         let _ = std::fs::remove_file(socket);
     }
     Ok(())
@@ -152,7 +155,7 @@ impl Daemon {
         self.rib.connect_kernel(None);
         self.rib.stop_forwarding();
         let _ = tokio::time::timeout(FIB_TIMEOUT, wait_for(|| self.rib.fib_is_settled())).await;
-        running.kernel.finish().await;
+        running.kernel.clear().await;
     }
 }
 

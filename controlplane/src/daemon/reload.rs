@@ -103,11 +103,7 @@ impl Daemon {
         self.rpki.reconfigure(config.rpki.as_ref());
         running.monitors.configure(&config, &self.rib);
         self.sessions.apply(config.clone()).await;
-        if old.config.kernel.export_table != config.kernel.export_table {
-            self.rib.connect_kernel(None);
-            running.kernel.finish().await;
-            running.kernel = kernel::Export::start(config.kernel.export_table, &self.rib);
-        }
+        running.kernel.configure(&config).await;
         // Large prefix sets take a while to free.
         tokio::task::spawn_blocking(|| drop(old));
     }

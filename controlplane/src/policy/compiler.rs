@@ -47,7 +47,8 @@ impl Compiler {
             }
         }
         let sources = &config.redistribute;
-        for list in [&sources.connected, &sources.statics, &sources.kernel].into_iter().flatten() {
+        for list in [&sources.connected, &sources.statics, &sources.kernel, &config.kernel.export].into_iter().flatten()
+        {
             compiler.of_router(list);
         }
         let reads_interface = compiler.lock().rules.reads_interface;

@@ -6,14 +6,14 @@ use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Announcement, Explanation, RouteChange, Summary};
 use peregrine_common::api::reload::Reset;
-use peregrine_common::channel::{ChannelError, Writer};
+use peregrine_common::channel::{ChannelError, Delta, Writer};
 use peregrine_common::linux::Host;
+use peregrine_common::problems::Problem;
 use peregrine_common::{Asn, Prefix, configuration};
 use tokio::sync::{Notify, oneshot};
 
 use super::Rib;
 use super::Scope;
-use super::fib::KernelChange;
 use super::monitor::Dump;
 use super::query::{Listing, RibView, Stats};
 use super::restart::RestartState;
@@ -222,13 +222,22 @@ impl Handle {
     }
 
     /// Starts sending the whole table to the kernel's writer, or stops.
-    pub fn connect_kernel(&self, writer: Option<tokio::sync::mpsc::Sender<KernelChange>>) {
+    pub fn connect_kernel(&self, writer: Option<tokio::sync::mpsc::Sender<Vec<Delta>>>) {
         self.post(|rib| rib.fib.connect_kernel(rib.routes.table(), writer));
     }
 
-    /// Queues again the routes that the kernel has been sent and that are not among `present`.
-    pub fn audit_kernel(&self, present: foldhash::HashSet<Prefix>) {
-        self.post(move |rib| rib.fib.audit_kernel(rib.routes.table(), &present));
+    /// The configuration in force.
+    pub async fn config(&self) -> Arc<configuration::Config> {
+        self.call(|rib| rib.routes.settings().config.clone()).await
+    }
+
+    /// The problems between our routes and the kernel's, and how long it took to find them.
+    pub async fn conflicts_with_the_kernel(&self) -> (Vec<Problem>, std::time::Duration) {
+        self.call(|rib| {
+            let began = Instant::now();
+            (rib.view().conflicts_with_the_kernel(), began.elapsed())
+        })
+        .await
     }
 
     /// Starts a round, since a consumer has made room in its queue.

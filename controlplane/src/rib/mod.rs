@@ -46,7 +46,6 @@ use tokio::sync::OwnedSemaphorePermit;
 use self::activity::Activity;
 use self::decision::Decision;
 use self::fib::Fib;
-pub use self::fib::KernelChange;
 pub use self::handle::Handle;
 use self::inbound::{Inbound, Origination};
 use self::monitor::{Collectors, Watchers};
@@ -54,6 +53,7 @@ use self::outbound::Outbound;
 use self::overrides::Overrides;
 pub use self::preview::Scope;
 use self::preview::Workspace;
+pub use self::query::CONFLICTS;
 use self::query::RibView;
 pub use self::query::{Listing, Stats};
 use self::restart::GracefulRestart;
@@ -159,6 +159,7 @@ impl Rib {
                 if self.inbound.apply_rpki(&mut self.routes, change) {
                     self.outbound.revalidate(&self.routes.table().everything());
                 }
+                self.fib.rpki_changed(self.routes.table());
                 self.restart.note_rpki_change(self.routes.now());
                 ROUND
             }
@@ -238,6 +239,7 @@ impl Rib {
         self.inbound.review(routes, id, why);
         if self.decision.update(routes, &mut self.fib, id, why) {
             self.outbound.note_best_changed(id);
+            self.fib.best_changed(id);
         }
         if every_path {
             self.outbound.note_path_changed(id);

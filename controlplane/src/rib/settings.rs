@@ -43,8 +43,8 @@ pub struct Settings {
     pub(super) obeys_blackholes: bool,
     /// Whether a kernel route's realm is its IGP cost, in place of its metric.
     pub(super) cost_in_realm: bool,
-    /// The dataplane's interfaces, if there is a dataplane.
-    pub(super) ports: Option<Vec<String>>,
+    /// The policy for the kernel's table, unless it accepts every route.
+    pub(super) kernel_export: Option<Arc<Policy>>,
 }
 
 impl Settings {
@@ -53,8 +53,15 @@ impl Settings {
         for (index, aggregate) in config.aggregates.iter().enumerate() {
             aggregates.insert(&aggregate.prefix, index as u32);
         }
+        let policies = Compiler::new(config.clone());
         Arc::new(Settings {
-            policies: Compiler::new(config.clone()),
+            kernel_export: config
+                .kernel
+                .export
+                .as_ref()
+                .map(|list| policies.of_router(list))
+                .filter(|it| !it.accepts_all()),
+            policies,
             neighbors: config.neighbors.iter().enumerate().map(|(at, n)| (n.endpoint.clone(), at)).collect(),
             aggregates,
             statics: config.statics.iter().map(|route| (route.prefix, route.clone())).collect(),
@@ -63,10 +70,6 @@ impl Settings {
             forwards: config.dataplane.is_some() || config.kernel.export_table.is_some(),
             obeys_blackholes: config.neighbors.iter().any(|neighbor| neighbor.blackhole),
             cost_in_realm: config.kernel.igp_cost == IgpCost::Realm,
-            ports: config
-                .dataplane
-                .as_ref()
-                .map(|it| it.interfaces.iter().chain(it.interface.keys()).cloned().collect()),
             config,
         })
     }

@@ -14,6 +14,7 @@
 //! | `tracer` | Runs a packet trace |
 
 mod api;
+mod bypass;
 mod engine;
 mod feed;
 mod handle;
@@ -97,9 +98,9 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
             return Err(error);
         }
     };
-    startup::warn_of_firewall();
 
     let (handle, queries) = Handle::new();
+    tokio::spawn(bypass::follow(handle.clone()));
     let neighbors = router.resolver.table();
     let api = api::Api::new(handle.clone(), neighbors.clone());
     tokio::spawn(control::serve(listener, move |request, reply| api.clone().answer(request, reply)));

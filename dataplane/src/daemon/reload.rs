@@ -20,6 +20,7 @@ macro_rules! differing {
 impl Router {
     /// Takes on the settings that need nothing to be attached or bound again.
     pub(super) fn configure(&mut self, file: Config, config: Dataplane) {
+        self.fib.set_export_table(file.kernel.export_table);
         self.fib.set_limits(Capacity::of(&config).prefixes);
         self.fib.set_flow_seed(config.hash_seed.unwrap_or(file.router.id.to_bits()));
         self.feed.orphan_time =

@@ -44,12 +44,6 @@ pub fn check_capabilities() -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn warn_of_firewall() {
-    if device::has_forward_rules().unwrap_or(false) {
-        warn!("netfilter has rules on its forward hook, and packets that Peregrine forwards bypass them");
-    }
-}
-
 /// The FIB that an earlier process left forwarding, or else a new one, and which it is. It is pinned.
 pub fn open_fib(pins: &Pins, capacity: Capacity) -> anyhow::Result<(Fib, bool)> {
     match adopt(pins, capacity) {

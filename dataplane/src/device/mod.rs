@@ -1,5 +1,6 @@
 //! What a network device can do, asked of the kernel by netlink and ethtool, so always in our own namespace.
 
+mod bypassed;
 mod ethtool;
 mod features;
 mod link;
@@ -9,6 +10,8 @@ mod profile;
 mod queues;
 mod quirks;
 
+pub(crate) use bypassed::BYPASSED_RULES;
+pub use bypassed::bypassed_rules;
 pub use ethtool::{Offload, Queues, driver, has_gro, vlan_stripping};
 pub(crate) use ethtool::{restore_vlan_stripping, rx_ring, stop_vlan_stripping};
 pub(crate) use features::feature_changes;

@@ -84,13 +84,21 @@ fn read_groups(store: &mut Store, root: &Root) -> Option<Vec<Option<NextHopGroup
 }
 
 fn claim_multipath(store: &mut Store, offset: u32) -> Option<Block> {
-    let count = store.memory.words().get(offset as usize)?.load(Relaxed);
-    let block = (2..=MAX_MEMBERS as u32).contains(&count).then(|| Block { offset, words: 1 + 2 * count })?;
+    let word = |store: &Store, at: u32| Some(store.memory.words().get((offset + at) as usize)?.load(Relaxed));
+    let count = word(store, 0).filter(|count| (1..=MAX_MEMBERS as u32).contains(count))?;
+    let limited = Action::from_bits(word(store, 2)?).limit().is_some();
+    let block = Block { offset, words: 1 + 2 * count * (1 + u32::from(limited)) };
     store.arena(Region::Trie).claim(block)?;
-    let members = store.memory.words()[offset as usize + 1..][..2 * count as usize].as_chunks::<2>().0;
-    let one_hop = |action: Action| action.adjacency().is_some() || action.on_link_interface().is_some();
-    let simple = members.iter().all(|[_, action]| one_hop(Action::from_bits(action.load(Relaxed))));
-    (simple && members.last()?[0].load(Relaxed) == u32::MAX).then_some(block)
+    let is_one_hop = |member: u32| {
+        let (mut action, limit_at) = (Action::from_bits(word(store, 2 + 2 * member)?), 1 + 2 * (count + member));
+        if limited {
+            (action == Action::limited(offset + limit_at)).then_some(())?;
+            action = Action::from_bits(word(store, limit_at + 1)?);
+        }
+        Some(action.adjacency().is_some() || action.on_link_interface().is_some())
+    };
+    ((0..count).all(|member| is_one_hop(member) == Some(true)) && word(store, 2 * count - 1)? == u32::MAX)
+        .then_some(block)
 }
 
 fn claim_nodes(

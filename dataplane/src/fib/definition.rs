@@ -13,6 +13,8 @@ const GATEWAY_WORDS: usize = 6;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Definition {
     Gateways(Group),
+    /// The gateways of a kernel route, and the MTU that it has.
+    Limited(Group, u32),
     Local,
     Kernel,
     Blackhole,
@@ -23,19 +25,23 @@ impl Definition {
     /// The primary gateways and the backup ones.
     pub fn sets(&self) -> [&[Gateway]; 2] {
         match self {
-            Definition::Gateways(group) => [&group.primary, &group.backup],
+            Definition::Gateways(group) | Definition::Limited(group, _) => [&group.primary, &group.backup],
             _ => [&[], &[]],
         }
+    }
+
+    pub fn mtu(&self) -> Option<u32> {
+        if let Definition::Limited(_, mtu) = self { Some(*mtu) } else { None }
     }
 
     /// The most words that one takes.
     pub const MAX_WORDS: usize = 1 + GATEWAY_WORDS * 2 * MAX_GATEWAYS;
 
     pub fn words(&self) -> usize {
-        1 + GATEWAY_WORDS * self.sets().iter().map(|set| set.len()).sum::<usize>()
+        1 + GATEWAY_WORDS * self.sets().iter().map(|set| set.len()).sum::<usize>() + usize::from(self.mtu().is_some())
     }
 
-    /// A word for the kind, `learned` and the two counts, then each gateway.
+    /// A word for the kind, `learned` and the two counts, then each gateway, then any MTU.
     pub fn encode(&self, learned: bool) -> Vec<u32> {
         let kind = match self {
             Definition::Gateways(_) => 0,
@@ -43,6 +49,7 @@ impl Definition {
             Definition::Kernel => 2,
             Definition::Blackhole => 3,
             Definition::Unreachable => 4,
+            Definition::Limited(..) => 5,
         };
         let [primary, backup] = self.sets();
         let mut words = vec![u32::from_le_bytes([kind, learned.into(), primary.len() as u8, backup.len() as u8])];
@@ -51,6 +58,7 @@ impl Definition {
             words.extend([gateway.interface, address.version << 16 | u32::from(gateway.weight)]);
             words.extend(address.words.into_iter().flat_map(|word| [word as u32, (word >> 32) as u32]));
         }
+        words.extend(self.mtu());
         words
     }
 
@@ -75,8 +83,13 @@ impl Definition {
             2 => Definition::Kernel,
             3 => Definition::Blackhole,
             4 => Definition::Unreachable,
+            5 => Definition::Limited(
+                Group { primary: gateways.collect(), backup: Vec::new() },
+                words.get(length)?.load(Relaxed),
+            ),
             _ => return None,
         };
-        Some((definition, learned != 0, length as u32))
+        let length = definition.words() as u32;
+        Some((definition, learned != 0, length))
     }
 }

@@ -62,7 +62,9 @@ impl Generation {
 
     fn gateways(&self, action: Action) -> Vec<IpAddr> {
         match action.multipath_list() {
-            Some(list) => self.members(list).flat_map(|(_, member)| self.gateways(member)).collect(),
+            Some(list) => {
+                self.members(list).flat_map(|(_, member)| self.gateways(self.next_hop_and_mtu(member).0)).collect()
+            }
             None => action.adjacency().and_then(|gateway| self.neighbor_address(gateway)).into_iter().collect(),
         }
     }

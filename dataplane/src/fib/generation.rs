@@ -132,11 +132,19 @@ impl Generation {
         Action::from_bits(self.word(list + 2 + 2 * below))
     }
 
+    /// A multipath list's member as a plain next hop, and the MTU of its route, which is `u32::MAX` if it has none.
+    #[inline]
+    pub(crate) fn next_hop_and_mtu(&self, member: Action) -> (Action, u32) {
+        member.limit().map_or((member, u32::MAX), |at| (Action::from_bits(self.word(at + 1)), self.word(at)))
+    }
+
     /// Whether any of an action's next hops is on an interface.
     pub(crate) fn leaves_by(&self, action: Action, interface: InterfaceId) -> bool {
         match (action.adjacency(), action.multipath_list()) {
             (Some(gateway), _) => self.link(gateway).interface() == interface,
-            (_, Some(list)) => self.members(list).any(|(_, member)| self.leaves_by(member, interface)),
+            (_, Some(list)) => {
+                self.members(list).any(|(_, member)| self.leaves_by(self.next_hop_and_mtu(member).0, interface))
+            }
             _ => action == Action::on_link(interface),
         }
     }

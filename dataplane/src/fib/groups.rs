@@ -310,11 +310,16 @@ impl Surroundings<'_> {
         // The published generation may name any of them until this group is written.
         group.held.extend(&held);
 
-        let list = (members.len() > 1).then(|| self.store.write(Region::Trie, &thresholds(&members))).transpose()?;
+        let list = match group.definition.mtu() {
+            Some(mtu) if members.first().is_some_and(|(_, action)| action.forwards()) => {
+                Some(self.write_limited(&members, mtu)?)
+            }
+            _ => (members.len() > 1).then(|| self.store.write(Region::Trie, &thresholds(&members))).transpose()?,
+        };
         self.store.retire(Region::Trie, std::mem::replace(&mut group.multipath, list));
         group.held.drain(..group.held.len() - held.len()).for_each(|key| self.adjacencies.release(key));
         group.action = match group.definition {
-            Definition::Gateways(_) => match list {
+            Definition::Gateways(_) | Definition::Limited(..) => match list {
                 Some(list) => Action::multipath(list.offset),
                 None => members.first().map_or(Action::LINK_DOWN, |&(_, action)| action),
             },
@@ -325,6 +330,17 @@ impl Surroundings<'_> {
         };
         group.active = members.into_iter().map(|(gateway, _)| gateway).collect();
         Ok(())
+    }
+
+    /// Writes a multipath list whose members are [`Action::limited`], with what they point at behind it.
+    fn write_limited(&mut self, members: &[(Gateway, Action)], mtu: u32) -> Result<Block, OutOfMemory> {
+        let block = self.store.allocate(Region::Trie, 1 + 4 * members.len())?;
+        let offsets = (block.offset + 1 + 2 * members.len() as u32..).step_by(2);
+        let limited: Vec<_> = members.iter().zip(offsets).map(|(member, at)| (member.0, Action::limited(at))).collect();
+        let mut words = thresholds(&limited);
+        words.extend(members.iter().flat_map(|(_, action)| [mtu, action.bits()]));
+        self.store.fill(Region::Trie, block.offset, &words);
+        Ok(block)
     }
 
     /// The gateways of a set that can take traffic, with their actions. The kernel gets the traffic only if no

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use peregrine_common::channel::{Group, MAX_GATEWAYS};
-use peregrine_common::linux::{Gateway, Host, Route, Target};
+use peregrine_common::linux::{DEFAULT_TABLE, Host, Route, Target};
 use peregrine_common::{Family, PerFamily, Prefix, is_link_local};
 
 use super::adjacency::Address;
@@ -20,10 +20,6 @@ use super::{Changes, Fib, OutOfMemory};
 /// Loopback, multicast and IPv6 link-local addresses are never routed.
 fn is_routable(address: IpAddr) -> bool {
     !address.is_loopback() && !address.is_multicast() && !is_link_local(address)
-}
-
-fn through(gateways: &[Gateway]) -> Definition {
-    Definition::Gateways(Group { primary: gateways.iter().take(MAX_GATEWAYS).copied().collect(), backup: Vec::new() })
 }
 
 impl Fib {
@@ -79,6 +75,11 @@ impl Fib {
         Ok(())
     }
 
+    /// Says whether the kernel has the control plane's routes, from the next [`Fib::sync_host_routes`] on.
+    pub(crate) fn set_export_table(&mut self, table: Option<u32>) {
+        self.export_table = table;
+    }
+
     /// Whether [`Fib::sync_host_routes`] left out routes that there is room for now.
     pub(crate) fn could_take_more_host_routes(&self) -> bool {
         self.host_refused > 0 && self.store.admits_more()
@@ -113,8 +114,16 @@ impl Fib {
 
     fn wanted_routes(&self, host: &Host) -> HashMap<Prefix, (Rank, Definition)> {
         let is_routable = |prefix: &Prefix| is_routable(prefix.address());
+        let ports = || host.links.keys().copied().filter(|&link| self.is_routed(link));
+        let kernel_forwards = PerFamily::from_fn(|family| host.forwards_from(family, ports()));
+        let definition = |prefix: Prefix, route| definition(host, route, kernel_forwards[prefix.family()]);
         // Later ones replace earlier ones.
         let mut routes = HashMap::default();
+        // The kernel looks in its default table for what the main one has no route for.
+        for family in host.routes.other_tables.get(&DEFAULT_TABLE).into_iter().flatten().map(Prefix::family) {
+            let to_kernel = (Prefix::default_route(family), (Rank::KernelElsewhere, Definition::Kernel));
+            routes.extend(kernel_forwards[family].then_some(to_kernel));
+        }
         for (prefix, route) in host.main_routes().filter(|(prefix, route)| !route.is_connected() || is_routable(prefix))
         {
             let rank = match host.beats_bgp(route, |link| self.is_routed(link)) {
@@ -122,11 +131,18 @@ impl Fib {
                 true => Rank::KernelByPort,
                 false => Rank::KernelElsewhere,
             };
-            routes.insert(prefix, (rank, definition(route)));
+            routes.insert(prefix, (rank, definition(prefix, route)));
         }
+        // Only the kernel can tell which packets take a route for some sources or values of TOS. It needs our routes
+        // for the rest.
+        let can_hand_over = PerFamily::from_fn(|family| host.obstacle(self.export_table, family, ports()).is_none());
+        let selective = host.routes.selective.iter().filter(|prefix| can_hand_over[prefix.family()]);
+        routes.extend(selective.map(|&prefix| (prefix, (Rank::Connected, Definition::Kernel))));
+        let local_networks = host.local_networks();
+        routes.retain(|prefix, _| !local_networks.iter().any(|network| network.covers(prefix)));
         for (&prefix, route) in host.routes.local.iter().filter(|(prefix, _)| is_routable(prefix)) {
             let rank = if route.target == Target::Local { Rank::Local } else { Rank::Connected };
-            routes.insert(prefix, (rank, definition(route)));
+            routes.insert(prefix, (rank, definition(prefix, route)));
         }
         // The local table has these too, but only after the next listing.
         let own = host.main_links().flat_map(|link| &link.addresses).map(|own| Prefix::host(own.address));
@@ -135,11 +151,20 @@ impl Fib {
     }
 }
 
-fn definition(route: &Route) -> Definition {
+fn definition(host: &Host, route: &Route, kernel_forwards: bool) -> Definition {
     match &route.target {
-        Target::Forward(gateways) => through(gateways),
+        Target::Forward(gateways) => {
+            let group = Group { primary: gateways.iter().take(MAX_GATEWAYS).copied().collect(), backup: Vec::new() };
+            let mut links = gateways.iter().filter_map(|gateway| host.links.get(&gateway.interface));
+            match route.mtu.filter(|&mtu| links.any(|link| mtu < link.mtu)) {
+                Some(mtu) => Definition::Limited(group, mtu),
+                None => Definition::Gateways(group),
+            }
+        }
         Target::Local => Definition::Local,
         Target::Blackhole => Definition::Blackhole,
+        // The kernel has an ICMP code of its own for this one.
+        Target::Prohibit if kernel_forwards => Definition::Kernel,
         Target::Unreachable | Target::Prohibit => Definition::Unreachable,
         // That includes a directed broadcast, which is the kernel's to receive and is not forwarded (RFC 2644).
         _ => Definition::Kernel,

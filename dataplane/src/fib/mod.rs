@@ -82,6 +82,8 @@ pub struct Fib {
     host_routes: HashMap<Prefix, (Rank, u16)>,
     kernel_filter: KernelFilter,
     host_refused: u64,
+    /// The kernel table that has the control plane's routes too.
+    export_table: Option<u32>,
     refused_groups: u64,
     host_address: PerFamily<Option<IpAddr>>,
     limits: PerFamily<u64>,
@@ -157,6 +159,7 @@ impl Fib {
             host_routes: HashMap::default(),
             kernel_filter: KernelFilter::default(),
             host_refused: 0,
+            export_table: None,
             refused_groups: 0,
             host_address,
             limits: capacity.prefixes,

@@ -56,9 +56,10 @@ impl Forwarder<'_> {
             action =
                 generation.choose_member(list, V::flow_hash(generation.state().flow_seed.load(Relaxed), &ip, length));
         }
+        let (action, route_mtu) = generation.next_hop_and_mtu(action);
         let hop = self.hop(action, addresses(V::FAMILY, &ip).1);
         let l2 = L2Rewrite::new(generation, V::FAMILY, hop.link);
-        let mtu = l2.mtu as usize;
+        let mtu = l2.mtu.min(route_mtu) as usize;
         let merged = arrival.flags & INTERFACE_MERGED_PACKETS != 0
             && length > generation.record(arrival.interface).mtu.load(Relaxed) as usize
             && segment::is_splittable(V::FAMILY, packet);

@@ -103,6 +103,7 @@ impl Forwarder<'_> {
         if let Some(list) = action.multipath_list() {
             let bits = Prefix::host(to).bits();
             action = self.generation.choose_member(list, mix(mix(0, bits as u64), (bits >> 64) as u64) as u32);
+            action = self.generation.next_hop_and_mtu(action).0;
         }
         let limit = if reason == DropReason::TooBig { &mut self.reporter.too_big } else { &mut self.reporter.others };
         (action.forwards() && limit.allows(self.now)).then_some(())?;

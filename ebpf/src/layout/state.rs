@@ -66,6 +66,9 @@ constants! {
     ACTION_UNREACHABLE: u32 = 6 << 28;
     ACTION_LINK_DOWN: u32 = 7 << 28;
     ACTION_NO_ROUTE: u32 = 8 << 28;
+    /// Only as a member of a multipath list: a next hop of a route that has an MTU. The argument is the offset of two
+    /// words after the list, which are that MTU and the next hop's action. The fast paths decline it.
+    ACTION_LIMITED: u32 = 9 << 28;
 
     /// The MAC in [`Interface::identity`] and [`Adjacency::link`], first byte lowest.
     MAC_MASK: u64 = (1 << 48) - 1;

@@ -110,6 +110,17 @@ impl Action {
         Action(ACTION_MULTIPATH | offset)
     }
 
+    /// Forwards by the action at `offset + 1` what is no larger than the MTU at `offset`.
+    pub const fn limited(offset: u32) -> Action {
+        Action(ACTION_LIMITED | offset)
+    }
+
+    /// The offset of the MTU, if the action is [`Action::limited`].
+    #[inline(always)]
+    pub fn limit(self) -> Option<u32> {
+        self.argument_if(ACTION_LIMITED)
+    }
+
     /// The gateway, if the action is [`Action::via`] one.
     #[inline(always)]
     pub fn adjacency(self) -> Option<AdjacencyId> {

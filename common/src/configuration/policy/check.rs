@@ -37,6 +37,7 @@ impl Config {
             ("redistribute", "connected", &self.redistribute.connected),
             ("redistribute", "static", &self.redistribute.statics),
             ("redistribute", "kernel", &self.redistribute.kernel),
+            ("kernel", "export", &self.kernel.export),
         ];
         of_neighbors.chain(others.into_iter().filter_map(|(table, key, list)| {
             Some(PolicyUse { list: list.as_ref()?, scope: Scope::of_router(&self.router), key, owner: Err(table) })

@@ -19,7 +19,7 @@ use self::forwarding::plan;
 pub use self::recursion::Recursion;
 pub use self::resolve::Resolver;
 use self::throttle::DecisionThrottle;
-use crate::rib::fib::Fib;
+use crate::rib::fib::{Fib, Plan};
 use crate::rib::settings::Settings;
 use crate::rib::table::{Candidates, FibRoute, PrefixId, Routes, Table, touched};
 
@@ -102,9 +102,13 @@ impl Decision {
             }
         };
         let (before, best) = (entry.best(), winner.map(|winner| (winner.path.peer, winner.attrs)));
-        let fib_plan = match routes.forwards() {
+        let fib_plan = match routes.forwards() && !routes.is_within_local_network(&entry.prefix) {
             false => None,
-            true => self.recursion.static_plan(id).or_else(|| Some(plan(routes, entry, &winner?, &mut candidates))),
+            true => self.recursion.static_plan(id).or_else(|| match &winner {
+                Some(winner) => Some(plan(routes, entry, winner, &mut candidates)),
+                None => (self.recursion.hands_over && routes.must_not_leak(entry))
+                    .then_some(Plan::Fixed(FibRoute::UNREACHABLE)),
+            }),
         };
         drop(candidates);
 

@@ -27,6 +27,10 @@ pub struct Recursion {
     unresolved_statics: Holds,
     shares: Shares,
     log_limit: LogLimit,
+    /// The static routes that resolve, but whose traffic the kernel could not forward.
+    undeliverable_statics: Vec<Prefix>,
+    /// Whether any next hop has left by a device that is not a port.
+    pub(super) hands_over: bool,
 }
 
 impl Recursion {
@@ -39,6 +43,8 @@ impl Recursion {
             unresolved_statics: table.holds(),
             shares: Shares::default(),
             log_limit: LogLimit::default(),
+            undeliverable_statics: Vec::new(),
+            hands_over: false,
         }
     }
 
@@ -55,6 +61,10 @@ impl Recursion {
     /// The entries of the static routes that resolve.
     pub fn usable_statics(&self) -> &Holds {
         &self.static_entries
+    }
+
+    pub fn undeliverable_statics(&self) -> &[Prefix] {
+        &self.undeliverable_statics
     }
 
     #[inline]
@@ -133,7 +143,9 @@ impl Recursion {
     pub fn resolve_one(&mut self, routes: &mut Routes, id: NextHopId) -> Option<PeerId> {
         let hop = &routes.next_hops()[id];
         let key = hop.key?;
-        let resolution = Resolver::new(routes).next_hop(&key);
+        let mut resolution = Resolver::new(routes).next_hop(&key);
+        resolution.handed_over = matches!(&resolution.reach, Reach::Gateways(gateways) if routes.hands_over(gateways));
+        self.hands_over |= resolution.handed_over;
         if resolution.recursive {
             self.watched.insert(Prefix::host(key.next_hop.address));
         }
@@ -151,11 +163,17 @@ impl Recursion {
     /// Resolves the static routes, and says whether any outcome has changed.
     fn resolve_statics(&mut self, routes: &mut Routes) -> bool {
         let (mut plans, mut unresolved) = (Vec::new(), Vec::new());
+        self.undeliverable_statics.clear();
         for route in routes.settings().statics.values() {
             self.watched.extend(route.via.iter().map(|&via| Prefix::host(via)));
             let outcome = match Resolver::new(routes).static_reach(route) {
                 _ if route.discard == Some(Discard::Unreachable) => Plan::Fixed(FibRoute::STATIC_UNREACHABLE),
                 Reach::Blackhole => Plan::Fixed(FibRoute::STATIC_BLACKHOLE),
+                Reach::Gateways(gateways) if routes.obstacle(&route.prefix, &gateways).is_some() => {
+                    self.undeliverable_statics.push(route.prefix);
+                    // A shorter route must not send in the clear what was to be encrypted.
+                    if routes.encrypts(&gateways) { Plan::Fixed(FibRoute::UNREACHABLE) } else { continue }
+                }
                 Reach::Gateways(gateways) => Plan::Group(GroupKey::Static(gateways)),
                 Reach::None | Reach::Local => {
                     unresolved.push(route.prefix);
@@ -178,7 +196,8 @@ impl Recursion {
             return false;
         }
         before.keys().for_each(|&id| self.static_entries.remove(id));
-        self.statics.keys().for_each(|&id| self.static_entries.insert(id));
+        let delivered = self.statics.iter().filter(|(_, plan)| **plan != Plan::Fixed(FibRoute::UNREACHABLE));
+        delivered.for_each(|(&id, _)| self.static_entries.insert(id));
         before.keys().chain(self.statics.keys()).for_each(|&id| table.touch(id, touched::DECIDE));
         true
     }

@@ -72,6 +72,8 @@ pub struct NextHopGroup {
     /// What the group stands for. `None` in a free place of the slab.
     key: Option<GroupKey>,
     pub gateways: channel::Group,
+    /// Tells the group from the others that have had its number. It is 0 in a free place.
+    pub serial: u64,
     routes: u32,
     /// For a group with a backup or multipath, the peer that it is counted against.
     payer: Option<PeerId>,
@@ -99,6 +101,8 @@ pub struct NextHopGroups {
     compound_of: HashMap<PeerId, usize>,
     /// A group has been freed since this was last cleared.
     pub gained_room: bool,
+    /// How many groups have been freed.
+    pub freed: u64,
 }
 
 impl NextHopGroups {
@@ -132,8 +136,15 @@ impl NextHopGroups {
         }
         key.next_hops().for_each(|id| hops.hold(id));
         let gateways = key.gateways(hops, &HashSet::default());
-        let number =
-            self.all.insert(NextHopGroup { key: Some(key.clone()), gateways, routes: 0, payer, defined: false });
+        let serial = self.freed + self.all.len() as u64 + 1;
+        let number = self.all.insert(NextHopGroup {
+            key: Some(key.clone()),
+            gateways,
+            serial,
+            routes: 0,
+            payer,
+            defined: false,
+        });
         self.index.insert(key.clone(), number);
         self.dirty.insert(number);
         Some(number)
@@ -187,6 +198,7 @@ impl NextHopGroups {
                     self.index.remove(&key);
                 }
                 self.dirty.remove(&number);
+                self.freed += 1;
             }
             self.idle.remove(&number);
         }

@@ -4,14 +4,15 @@
 //! is full, changes to a prefix coalesce here and none is lost.
 
 mod groups;
+mod kernel;
 
-use peregrine_common::Prefix;
 use peregrine_common::channel::{self, ChannelError, Delta, GroupId, Source, Target, Writer};
-use peregrine_common::host::KernelTarget;
 use tokio::sync::mpsc;
 
 use self::groups::NextHopGroups;
 pub use self::groups::{GroupKey, MAX_FIB_NEXT_HOPS};
+use self::kernel::KernelSink;
+use crate::policy::Policy;
 use crate::rib::table::{Bitmap, FibRoute, GroupNumber, PrefixId, Routes, Subscription, Table, Task, bitmap};
 
 /// Routes in one atomic batch.
@@ -24,24 +25,15 @@ pub enum Plan {
     Group(GroupKey),
 }
 
-/// A message for the task that writes the kernel's table.
-#[derive(Debug)]
-pub enum KernelChange {
-    /// `None` removes a route.
-    Routes(Vec<(Prefix, Option<KernelTarget>)>),
-    /// Remove what an earlier process wrote and this one has not.
-    Sweep,
-}
-
-/// A consumer of the FIB's routes, which starts with those of an earlier connection.
-struct Sink<T> {
-    to: T,
+/// A connected dataplane, which starts with the routes of an earlier connection.
+struct Sink {
+    to: Writer,
     subscription: Subscription,
     swept: bool,
 }
 
-impl<T> Sink<T> {
-    fn new(to: T, table: &Table) -> Sink<T> {
+impl Sink {
+    fn new(to: Writer, table: &Table) -> Sink {
         let mut subscription = table.subscribe();
         subscription.dirty.restart_with(&table.everything());
         Sink { to, subscription, swept: false }
@@ -61,8 +53,8 @@ pub struct FibCounts {
 #[derive(Default)]
 pub struct Fib {
     groups: NextHopGroups,
-    dataplane: Option<Sink<Writer>>,
-    kernel: Option<Sink<mpsc::Sender<KernelChange>>>,
+    dataplane: Option<Sink>,
+    kernel: Option<KernelSink>,
     counts: FibCounts,
     /// The entries that did not get the group that they asked for.
     short_of_groups: Bitmap,
@@ -101,7 +93,7 @@ impl Fib {
     }
 
     pub fn kernel_pending(&self) -> usize {
-        self.kernel.as_ref().map_or(0, |sink| sink.subscription.dirty.set.len())
+        self.kernel.as_ref().map_or(0, KernelSink::pending)
     }
 
     /// Gives an entry its route, or none, and queues it for the consumers if that is a change.
@@ -122,7 +114,7 @@ impl Fib {
             self.counts.routes =
                 self.counts.routes + u64::from(new != FibRoute::NONE) - u64::from(old != FibRoute::NONE);
             self.dataplane.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
-            self.kernel.iter_mut().for_each(|sink| sink.subscription.dirty.set.insert(id));
+            self.kernel.iter_mut().for_each(|kernel| kernel.route_changed(id));
         }
     }
 
@@ -144,12 +136,20 @@ impl Fib {
 
     /// Brings every group up to date with its next hops.
     pub fn refresh_groups(&mut self, routes: &Routes) {
-        let (table, changed) = (routes.table(), self.groups.refresh(routes.next_hops()));
-        // The kernel has no groups of ours, so there each route is written again.
-        if let Some(Sink { subscription, .. }) = self.kernel.as_mut().filter(|_| !changed.is_empty()) {
-            let moved = |&id: &PrefixId| table[id].fib.group().is_some_and(|number| changed.contains(&number));
-            subscription.holds.entries().iter().filter(moved).for_each(|id| subscription.dirty.set.insert(id));
+        let changed = self.groups.refresh(routes.next_hops());
+        if let Some(kernel) = self.kernel.as_mut().filter(|_| !changed.is_empty()) {
+            kernel.groups_moved(changed.into_iter(), routes.table());
         }
+    }
+
+    /// Notes that an entry has another best path, though perhaps the same route.
+    #[inline]
+    pub fn best_changed(&mut self, id: PrefixId) {
+        self.kernel.iter_mut().for_each(|kernel| kernel.best_changed(id));
+    }
+
+    pub fn rpki_changed(&mut self, table: &Table) {
+        self.kernel.iter_mut().for_each(|kernel| kernel.judge_again(table, Policy::reads_validation));
     }
 
     /// Starts sending the whole table to a dataplane, in place of any before it.
@@ -165,33 +165,30 @@ impl Fib {
         result.inspect_err(|_| self.dataplane = None)
     }
 
-    /// Queues again what the kernel has been sent and does not have.
-    pub fn audit_kernel(&mut self, table: &Table, present: &foldhash::HashSet<Prefix>) {
-        let Some(Sink { subscription, .. }) = &mut self.kernel else { return };
-        let sent = subscription.holds.entries();
-        let missing = sent.iter().filter(|&id| !present.contains(&table[id].prefix));
-        missing.for_each(|id| subscription.dirty.set.insert(id));
-    }
-
     /// Starts sending the whole table to the kernel's writer, or stops.
-    pub fn connect_kernel(&mut self, table: &Table, writer: Option<mpsc::Sender<KernelChange>>) {
-        self.kernel = writer.map(|writer| Sink::new(writer, table));
+    pub fn connect_kernel(&mut self, table: &Table, writer: Option<mpsc::Sender<Vec<Delta>>>) {
+        self.kernel = writer.map(|writer| KernelSink::new(writer, table));
     }
 
     /// Sends a batch to each consumer, and says whether more could be sent at once.
     pub fn flush(&mut self, routes: &mut Routes, may_sweep: bool) -> bool {
+        let dataplane_busy = self.flush_dataplane(routes, may_sweep);
+        let kernel_busy = self.kernel.as_mut().is_some_and(|kernel| kernel.flush(routes, &self.groups, may_sweep));
+        dataplane_busy || kernel_busy
+    }
+
+    fn flush_dataplane(&mut self, routes: &mut Routes, may_sweep: bool) -> bool {
         let (table, hops) = routes.table_and_next_hops();
-        let kernel_busy = self.flush_kernel(table, may_sweep);
         let Some(Sink { to: ring, subscription, swept }) = &mut self.dataplane else {
             self.groups.collect(hops, |_| true);
-            return kernel_busy;
+            return false;
         };
         let groups = &mut self.groups;
         let moving = groups.dirty.iter().any(|&number| groups.all[number].defined);
         while let Some(&number) = groups.dirty.first() {
             if ring.push(&Delta::Group(GroupId(number.0), groups.all[number].gateways.clone().into())).is_err() {
                 ring.commit();
-                return kernel_busy;
+                return false;
             }
             groups.all[number].defined = true;
             groups.dirty.pop_first();
@@ -226,35 +223,7 @@ impl Fib {
             *swept = *swept || may_sweep && ring.push(&Delta::Sweep).is_ok();
         }
         ring.commit();
-        kernel_busy || room > 0 && !subscription.dirty.set.is_empty()
-    }
-
-    fn flush_kernel(&mut self, table: &Table, may_sweep: bool) -> bool {
-        let Some(Sink { to, subscription, swept }) = &mut self.kernel else { return false };
-        let Ok(permit) = to.try_reserve() else { return false };
-        if subscription.dirty.set.is_empty() {
-            if may_sweep && !std::mem::replace(swept, true) {
-                permit.send(KernelChange::Sweep);
-            }
-            return false;
-        }
-        let mut changes = Vec::new();
-        for id in subscription.dirty.take(1024).0.into_iter().flat_map(bitmap::ids) {
-            let entry = &table[id];
-            let target = route_of(entry.fib, &self.groups).map(|(_, target)| match target {
-                Target::Group(group) => match &self.groups.all[GroupNumber(group.0)].gateways.primary[..] {
-                    [] => KernelTarget::Unreachable,
-                    gateways => KernelTarget::Forward(gateways.to_vec()),
-                },
-                Target::Blackhole => KernelTarget::Blackhole,
-                Target::Unreachable => KernelTarget::Unreachable,
-            });
-            if subscription.tell(id, target.is_some()) {
-                changes.push((entry.prefix, target));
-            }
-        }
-        permit.send(KernelChange::Routes(changes));
-        true
+        room > 0 && !subscription.dirty.set.is_empty()
     }
 }
 

@@ -112,5 +112,11 @@ pub fn details(routes: &Routes, id: PrefixId, ranked: &Ranked<'_>, view: View) -
 pub fn why_unreachable(routes: &Routes, prefix: &Prefix, path: &Path) -> Option<String> {
     let route = routes.accepted(path).filter(|_| routes.candidate(prefix, path).is_none())?;
     let hop = &routes.next_hops()[route.attr_set.next_hop];
-    Some(format!("next hop {} {}", hop.next_hop().address, hop.why_unusable(prefix)?))
+    let undeliverable =
+        || Some(format!("is beyond the ports, and {}", routes.obstacle(prefix, hop.gateways())?.cause()));
+    Some(format!(
+        "next hop {} {}",
+        hop.next_hop().address,
+        hop.why_unusable(prefix).map(String::from).or_else(undeliverable)?
+    ))
 }

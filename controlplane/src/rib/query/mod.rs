@@ -1,10 +1,12 @@
 //! Answers to the operator's questions. All of them are worked out from a [`RibView`], which can change nothing.
 
+mod conflicts;
 pub mod describe;
 mod explain;
 mod listing;
 mod stats;
 
+pub use self::conflicts::CONFLICTS;
 pub use self::listing::Listing;
 pub use self::stats::Stats;
 use crate::rib::activity::Activity;

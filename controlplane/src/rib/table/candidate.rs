@@ -37,7 +37,8 @@ impl Routes {
         let candidate = self.accepted(path)?;
         let hop = &self.next_hops[candidate.attr_set.next_hop];
         // Traffic that is to be dropped needs no next hop.
-        let usable = hop.serves(prefix) || hop.alive && candidate.attr_set.tags.has(mark::BLACKHOLE);
+        let delivers = || !hop.resolution.handed_over || self.obstacle(prefix, hop.gateways()).is_none();
+        let usable = hop.serves(prefix) && delivers() || hop.alive && candidate.attr_set.tags.has(mark::BLACKHOLE);
         usable.then_some(Candidate { metric: hop.resolution.metric, ..candidate })
     }
 

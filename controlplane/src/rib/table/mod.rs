@@ -6,6 +6,7 @@
 mod attr_store;
 pub mod bitmap;
 mod candidate;
+mod delivery;
 mod entries;
 mod entry;
 mod interfaces;
@@ -30,6 +31,7 @@ pub use self::attr_store::{
 };
 pub use self::bitmap::{Bitmap, Queue, Word};
 pub use self::candidate::{Candidate, Candidates};
+use self::delivery::Delivery;
 pub use self::entries::Table;
 pub use self::entry::{Entry, FibRoute, KnownOrigin, Path, touched};
 use self::jobs::Jobs;
@@ -59,6 +61,7 @@ pub struct Routes {
     paths_by_validity: [u64; 3],
     settings: Arc<Settings>,
     host: Arc<Host>,
+    delivery: Delivery,
     rpki: rpki::Tables,
     forwards: bool,
     started: Instant,
@@ -69,6 +72,7 @@ pub struct Routes {
 impl Routes {
     pub fn new(settings: Arc<Settings>, host: Arc<Host>, now: Instant) -> Routes {
         Routes {
+            delivery: Delivery::new(&settings, &host),
             table: Table::default(),
             attr_sets: AttrStore::default(),
             next_hops: NextHops::default(),
@@ -186,7 +190,9 @@ impl Routes {
             self.schedule_all(Task::Redecide);
         }
         self.forwards = settings.forwards;
-        std::mem::replace(&mut self.settings, settings)
+        let old = std::mem::replace(&mut self.settings, settings);
+        self.review_delivery(false);
+        old
     }
 
     /// Exchanges the settings, and whether a FIB is written, and queues no work. A dry run does so for a moment.
@@ -202,7 +208,9 @@ impl Routes {
 
     /// Stores a new view of the host, and returns the old.
     pub fn set_host(&mut self, host: Arc<Host>) -> Arc<Host> {
-        std::mem::replace(&mut self.host, host)
+        let old = std::mem::replace(&mut self.host, host);
+        self.review_delivery(!Arc::ptr_eq(&old.routes, &self.host.routes));
+        old
     }
 
     pub fn rpki_mut(&mut self) -> &mut rpki::Tables {
@@ -236,13 +244,6 @@ impl Routes {
     /// The table for reading beside the next hops for writing, as the FIB's groups need them.
     pub fn table_and_next_hops(&mut self) -> (&Table, &mut NextHops) {
         (&self.table, &mut self.next_hops)
-    }
-
-    /// Whether a link is one of the dataplane's, or a VLAN on one. Without a dataplane, every link counts.
-    pub fn is_port(&self, index: u32) -> bool {
-        let Some(ports) = &self.settings.ports else { return true };
-        let named = |index| self.host.links.get(&index).is_some_and(|link| ports.contains(&link.name));
-        named(index) || self.host.links.get(&index).and_then(|link| link.vlan).is_some_and(|(parent, _)| named(parent))
     }
 
     /// A route's origin validation state (RFC 6811 section 2).

@@ -47,6 +47,8 @@ pub struct Resolution {
     pub failure: Option<&'static str>,
     /// The next hop is one that its sender should not have sent (RFC 4271 section 6.3).
     pub invalid: bool,
+    /// None of its gateways is on a port, so its traffic is the kernel's to forward.
+    pub handed_over: bool,
 }
 
 #[derive(Default)]

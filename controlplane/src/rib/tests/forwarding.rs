@@ -150,20 +150,22 @@ fn a_next_hop_with_a_blackhole_of_its_own_drops_its_traffic() {
 }
 
 #[test]
-fn routes_that_the_kernel_has_lost_are_written_again() {
+fn a_stalled_writer_of_the_kernels_table_delays_nothing_and_then_hears_only_the_outcome() {
     let mut net = Net::new("[kernel]\nexport-table = 10", &[(7, OPEN)]);
-    let (sender, mut changes) = tokio::sync::mpsc::channel(8);
+    let (sender, mut changes) = tokio::sync::mpsc::channel(1);
+    sender.try_send(Vec::new()).unwrap();
     net.rib.fib.connect_kernel(net.rib.routes.table(), Some(sender));
-    net.say(1, |batch| batch.announce(path(&[7]).view(), address(1).into(), many(3)));
-    let mut written = |net: &mut Net| {
-        net.run();
-        let routes = std::iter::from_fn(|| changes.try_recv().ok()).flat_map(|change| match change {
-            crate::rib::KernelChange::Routes(routes) => routes,
-            crate::rib::KernelChange::Sweep => Vec::new(),
-        });
-        routes.count()
-    };
-    assert_eq!(written(&mut net), 3);
-    net.rib.fib.audit_kernel(net.rib.routes.table(), &many(1).map(|nlri| nlri.prefix).collect());
-    assert_eq!(written(&mut net), 2);
+    net.say(1, |batch| batch.announce(path(&[7]).view(), address(1).into(), many(30)));
+    net.run();
+    net.say(1, |batch| batch.withdraw(many(30).skip(3)));
+    net.run();
+    assert_eq!((net.rib.fib.counts().routes, net.rib.fib.pending()), (3, 0));
+    changes.try_recv().unwrap();
+    net.run();
+    let deltas = changes.try_recv().unwrap();
+    use peregrine_common::channel::Delta::{Group, Route};
+    assert!(
+        matches!(deltas[..], [Group(..), Route { .. }, Route { .. }, Route { .. }, ..]) && deltas.len() <= 5,
+        "{deltas:?}"
+    );
 }
