@@ -44,10 +44,11 @@ fn four_ports_of_64_queues_take_under_a_gibibyte_and_the_status_says_how_much() 
               done")?;
     let config = "[router]\nasn = 65000\nid = '10.0.0.1'\n[dataplane]\ninterfaces = ['v1', 'v2', 'v3', 'v4']";
     guest.node.write("peregrine.toml", config)?;
-    let available = || {
-        let line = guest.sh("grep MemAvailable /proc/meminfo")?;
+    let size = |field: &str, file: &str| {
+        let line = guest.sh(&format!("grep {field} {file}"))?;
         anyhow::Ok(line.split_whitespace().nth(1).context("no figure")?.parse::<u64>()? << 10)
     };
+    let available = || size("MemAvailable", "/proc/meminfo");
     let before = available()?;
     guest.sh("peregrine dataplane &>/share/dataplane.log &
               until grep -q 'sockets: 256' /share/dataplane.log; do kill -0 $!; sleep 2; done")?;
@@ -55,7 +56,11 @@ fn four_ports_of_64_queues_take_under_a_gibibyte_and_the_status_says_how_much() 
     let status: serde_json::Value = serde_json::from_str(&guest.sh("peregrine show status --json")?)?;
     let parts = ["fib_total_bytes", "packet_buffer_bytes", "socket_kernel_bytes"];
     let counted: u64 = parts.iter().filter_map(|part| status["dataplane"][part].as_u64()).sum();
-    crate::say(&format!("4 ports of 64 queues: {} MiB taken, {} MiB in `show status`", taken >> 20, counted >> 20));
-    ensure!(taken < 1 << 30 && counted.abs_diff(taken) < taken / 4, "{taken} bytes were taken: {status}");
+    let heap = size("RssAnon", "/proc/$(pgrep -x peregrine)/status")?;
+    let [all_mib, heap_mib, counted_mib] = [taken, heap, counted].map(|bytes| bytes >> 20);
+    crate::say(&format!(
+        "4 ports of 64 queues: {all_mib} MiB, of which {heap_mib} heap and {counted_mib} in `show status`"
+    ));
+    ensure!(taken < 1 << 30 && (counted + heap).abs_diff(taken) < taken / 4, "{taken} bytes were taken: {status}");
     Ok(())
 }

@@ -159,7 +159,11 @@ impl PoolPlan<'_> {
         const DESCRIPTOR: usize = 16;
         const ADDRESS: usize = 8;
         let rings = self.ring * (3 * DESCRIPTOR + ADDRESS) + self.fill_ring() * ADDRESS;
-        self.queues.len() * (frames * FRAME_RECORD + rings) + frames * ADDRESS
+        // Up to this size the kernel prefers contiguous pages, which come in powers of two.
+        const CONTIGUOUS: usize = 4 << 20;
+        let records = frames * FRAME_RECORD;
+        let records = if records <= CONTIGUOUS { records.next_power_of_two() } else { records };
+        self.queues.len() * (records + rings) + frames * ADDRESS
     }
 }
 
