@@ -7,8 +7,10 @@
 #pragma once
 
 #include "checksum.h"
+#include "dhcp.h"
 #include "events.h"
 #include "flow.h"
+#include "stacked.h"
 #include "steps.h"
 
 /* From an action with one next hop to the neighbour's MAC. */
@@ -59,6 +61,12 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 	if (unlikely((to.first & 0xf0) == 224 || ip->destination == ~0u))
 		return TO_HOST;
 	packet->ip_length = NET16(ip->length);
+	u32 outcome = run_arrival_steps(ctx, packet, flags, 0);
+
+	if (unlikely(outcome))
+		return outcome;
+	if (is_dhcp_reply(ip, end) && is_for_our_client(ctx, packet->ip_at))
+		return TO_HOST;
 	/* A worker looks up a whole batch in the time of a few misses here. */
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 0, to))
 		return PUNT;
@@ -77,8 +85,7 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 		     packet->ip_length < sizeof(*ip) || !is_whole(ctx, packet, ip, end) || ip->ttl <= 1 ||
 		     is_ipv4_martian(source.first) || is_ipv4_martian(to.first)))
 		return PUNT;
-	u32 outcome = run_steps(state, packet, flags, 0, ip, end);
-
+	outcome = run_steps(state, packet, flags, 0, ip, end);
 	if (unlikely(outcome))
 		return outcome;
 	u32 length = packet->ip_length - sizeof(*ip);
@@ -104,6 +111,10 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	u32 length = NET16(ip->payload);
 
 	packet->ip_length = sizeof(*ip) + length;
+	u32 outcome = run_arrival_steps(ctx, packet, flags, 1);
+
+	if (unlikely(outcome))
+		return outcome;
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 1, to))
 		return PUNT;
 	u32 action = route(state, packet->root, 1, to);
@@ -121,8 +132,7 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 		     is_ipv6_martian(source.first) || is_ipv6_martian(to.first) || ip->protocol == HOP_BY_HOP ||
 		     (ip->protocol == DESTINATION_OPTIONS && (flags & INTERFACE_VETH))))
 		return PUNT;
-	u32 outcome = run_steps(state, packet, flags, 1, ip, end);
-
+	outcome = run_steps(state, packet, flags, 1, ip, end);
 	if (unlikely(outcome))
 		return outcome;
 	if (kind_of(action) == ACTION_MULTIPATH)
@@ -149,12 +159,16 @@ INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet
 		return cut_short(packet);
 	u64 mac = *(u64 *)frame & MAC_MASK;
 	u16 type = *(u16 *)(ip - 2);
+	u64 id = 0;
+	bool known = 1;
 
 	if (type == NET16(TYPE_VLAN)) {
 		if (ip + TAG_BYTES > end)
 			return cut_short(packet);
-		u32 id = NET16(*(u16 *)ip) % VLAN_IDS;
-
+		id = NET16(*(u16 *)ip);
+		/* The verifier of Linux 6.12 forgets a bound that is applied before the swap. */
+		OPAQUE(id);
+		id %= VLAN_IDS;
 		type = *(u16 *)(ip + 2);
 		ip += TAG_BYTES;
 		packet->ip_at += TAG_BYTES;
@@ -162,9 +176,10 @@ INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet
 		if (id) {
 			u32 sub_interface = READ(state->vlans[port][id]);
 
-			if (!sub_interface)
-				return TO_HOST;
-			packet->interface = sub_interface;
+			if (likely(sub_interface))
+				packet->interface = sub_interface;
+			else
+				known = 0;
 		}
 	}
 
@@ -172,8 +187,15 @@ INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet
 	u32 flags = READ(interface->flags);
 	bool ours = mac == (READ(interface->identity) & MAC_MASK);
 
-	if (unlikely(!(flags & INTERFACE_ROUTED) || !(ours || mac & 1)))
-		return TO_HOST;
+	if (unlikely(!known || !(flags & INTERFACE_ROUTED) || !(ours || mac & 1))) {
+		u32 stacked = find_stacked(port, id, mac);
+
+		if (!stacked)
+			return TO_HOST;
+		packet->interface = stacked - 1;
+		flags = READ(interface_at(state, packet->interface)->flags);
+		ours = !(mac & 1);
+	}
 	if (likely(type == NET16(TYPE_IPV4)))
 		return ours ? decide_ipv4(ctx, state, packet, flags, ip, end) : TO_HOST;
 	if (type == NET16(TYPE_IPV6)) {

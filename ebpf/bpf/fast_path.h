@@ -9,6 +9,7 @@
 #pragma once
 
 #include "checksum.h"
+#include "dhcp.h"
 #include "flow.h"
 
 enum { DECLINED = XDP_ABORTED };
@@ -22,7 +23,8 @@ enum {
 /* The flags of an egress that do not bear on a frame of one buffer that leaves by it. */
 enum {
 	FAST_EGRESS_FLAGS = INTERFACE_ROUTED | INTERFACE_VETH | INTERFACE_TAKES_JUMBO_REDIRECTS | INTERFACE_GENERIC |
-			    INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS
+			    INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS | INTERFACE_KERNEL_RULES |
+			    INTERFACE_MACVLAN | INTERFACE_UNADDRESSED
 };
 /* Shorter frames are padded on Ethernet, and the fast path declines padding anyway. */
 enum { SHORTEST = ETHERNET_BYTES + sizeof(struct ipv6) };
@@ -92,8 +94,11 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	const struct Interface *in = &state->interfaces[port];
 	u32 flags = READ(in->flags), root = READ(state->root);
 
-	if (unlikely((*(u64 *)frame ^ READ(in->identity)) & MAC_MASK ||
-		     (flags & ~FAST_INGRESS_FLAGS) != INTERFACE_ROUTED || !root))
+	if (unlikely((*(u64 *)frame ^ READ(in->identity)) & MAC_MASK || !root))
+		return DECLINED;
+	if (unlikely((flags & ~FAST_INGRESS_FLAGS) != INTERFACE_ROUTED) &&
+	    ((flags & ~FAST_INGRESS_FLAGS) != (INTERFACE_ROUTED | INTERFACE_UNADDRESSED) ||
+	     (!ipv6 && is_dhcp_reply(frame + ETHERNET_BYTES, end))))
 		return DECLINED;
 	struct ipv4 *ip4 = frame + ETHERNET_BYTES;
 	struct ipv6 *ip6 = frame + ETHERNET_BYTES;

@@ -170,16 +170,32 @@ OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 	return 0;
 }
 
-/* Whether this CPU can redirect to an interface that has INTERFACE_FEW_QUEUES. */
-OUT_OF_LINE int cpu_has_queue(u32 interface)
+/* The action for an address, for callers that are seldom reached. */
+OUT_OF_LINE int route_of(u32 root, u32 version, u64 first, u64 second)
 {
-	const void *state = only_value(&fib);
-	u64 number = interface;
+	const struct State *state = only_value(&fib);
+	struct address address = { first, second };
 
 	if (!state)
-		return 0;
-	const struct Extension *extension = state + extension_at;
+		return ACTION_NO_ROUTE;
+	return version == 6 ? route(state, root, 1, address) : route(state, root, 0, address);
+}
 
-	OPAQUE(number);
-	return bpf_get_smp_processor_id() < READ(extension->interfaces[number % MAX_INTERFACES].redirect_cpus);
+INLINE const struct Extension *extension(const struct State *state)
+{
+	return (const void *)state + extension_at;
+}
+
+INLINE const struct InterfaceExtension *extension_of(const struct State *state, u64 interface)
+{
+	OPAQUE(interface);
+	return &extension(state)->interfaces[interface % MAX_INTERFACES];
+}
+
+/* Whether this CPU can redirect to a port that has INTERFACE_FEW_QUEUES. */
+OUT_OF_LINE int cpu_has_queue(u32 port)
+{
+	const struct State *state = only_value(&fib);
+
+	return state && bpf_get_smp_processor_id() < READ(extension_of(state, port)->redirect_cpus);
 }

@@ -13,31 +13,34 @@ INLINE u64 frame_length(struct xdp_md *ctx, const struct packet *packet)
 											bpf_xdp_get_buff_len(ctx);
 }
 
-/* Whether an egress has the flag that the packet `needs`, and a queue for this CPU. */
-INLINE bool takes_redirect(const struct packet *packet, const struct Interface *out, u32 needs)
+/* Asks for the redirect from `port`, if the packet can leave as it is. Gives the port that it leaves by, or -1. */
+INLINE int request_redirect(struct xdp_md *ctx, struct State *state, const struct packet *packet, u64 port,
+			    const struct Interface *out)
 {
-	u32 flags = READ(out->flags);
-
-	return (flags & needs) && (likely(!(flags & INTERFACE_FEW_QUEUES)) || cpu_has_queue(interface_of(packet->link)));
-}
-
-/* Asks for the redirect, if the packet can leave as it is. */
-INLINE bool request_redirect(struct xdp_md *ctx, struct State *state, const struct packet *packet, const struct Interface *out)
-{
-	u32 in_flags = READ(interface_at(state, packet->interface)->flags);
+	u32 in_flags = READ(state->interfaces[port].flags), out_flags = READ(out->flags), out_port = READ(out->port);
 	u64 linear = (long)ctx->data_end - (long)ctx->data;
 	u32 needs = packet->ip_at + packet->ip_length <= linear ? INTERFACE_TAKES_REDIRECTS :
 								  INTERFACE_TAKES_JUMBO_REDIRECTS;
 
 	if (unlikely(packet->ip_length > READ(out->mtu)))
-		return 0;
-	/* In generic mode the kernel still knows that a checksum is unfinished, and would add to ours. */
-	if (unlikely(in_flags & INTERFACE_GENERIC) ? packet->unfinished : !takes_redirect(packet, out, needs))
-		return 0;
-	/* A tap runs the program in generic mode for packets that are merged or large. */
-	if (unlikely(packet->unfinished) && (in_flags & INTERFACE_MERGED_PACKETS) && packet->ip_length > ETHERNET_MTU)
-		return 0;
-	return bpf_redirect_map(&egress, READ(out->port), XDP_DROP) == XDP_REDIRECT;
+		return -1;
+	/*
+	 * In generic mode the kernel still knows that a checksum is unfinished, and would add to ours. A tap runs the
+	 * program in that mode for packets that are merged or large.
+	 */
+	if (unlikely(packet->unfinished) &&
+	    (in_flags & INTERFACE_GENERIC || (in_flags & INTERFACE_MERGED_PACKETS && packet->ip_length > ETHERNET_MTU)))
+		return -1;
+	if (unlikely((out_flags & (needs | INTERFACE_BONDED | INTERFACE_FEW_QUEUES)) != needs)) {
+		if (out_flags & INTERFACE_BONDED) {
+			out_port = choose_bond_member(ctx, packet->ip_at, packet->ipv6, out_port);
+			out_flags = READ(interface_at(state, out_port)->flags);
+		}
+		if (!(in_flags & INTERFACE_GENERIC) &&
+		    (!(out_flags & needs) || (out_flags & INTERFACE_FEW_QUEUES && !cpu_has_queue(out_port))))
+			return -1;
+	}
+	return bpf_redirect_map(&egress, out_port, XDP_DROP) == XDP_REDIRECT ? out_port % MAX_PORTS : -1;
 }
 
 /* Makes the frame fit for its next link. */
@@ -100,8 +103,9 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	in[COUNTER_RX_PACKETS]++;
 	if (likely(outcome == FORWARD)) {
 		const struct Interface *out = interface_at(state, interface_of(packet.link));
+		u64 out_port = request_redirect(ctx, state, &packet, port, out);
 
-		if (likely(request_redirect(ctx, state, &packet, out))) {
+		if (likely(out_port < MAX_PORTS)) {
 			u64 identity = READ(out->identity), bytes = packet.ip_at + packet.ip_length;
 
 			if (unlikely(READ(state->traced)) &&
@@ -121,7 +125,8 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 				in[DROP_TX_FULL]++;
 				return XDP_DROP;
 			}
-			u64 *sent = count[READ(out->port) % MAX_PORTS];
+			OPAQUE(out_port);
+			u64 *sent = count[out_port % MAX_PORTS];
 
 			in[COUNTER_GENERAL_PATH]++;
 			sent[COUNTER_TX_PACKETS]++;

@@ -5,7 +5,8 @@
 
 enum { ETHERNET_BYTES = 14, TAG_BYTES = 4, ETHERNET_MTU = 1500 };
 enum { TYPE_IPV4 = 0x0800, TYPE_ARP = 0x0806, TYPE_VLAN = 0x8100, TYPE_IPV6 = 0x86dd };
-enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, ICMPV6 = 58, DESTINATION_OPTIONS = 60, SCTP = 132 };
+enum { HOP_BY_HOP = 0, TCP = 6, UDP = 17, ROUTING = 43, FRAGMENT = 44, AUTHENTICATION = 51 };
+enum { ICMPV6 = 58, DESTINATION_OPTIONS = 60, SCTP = 132 };
 enum { NEIGHBOR_SOLICITATION = 135, NEIGHBOR_ADVERTISEMENT = 136 };
 
 struct ipv4 {
@@ -76,4 +77,22 @@ INLINE void decrement_ttl(struct ipv4 *ip)
 
 	ip->checksum = checksum + ((checksum + 1) >> 16);
 	ip->ttl--;
+}
+
+/* A copy of an IP header, and of the four bytes after it. */
+union ip_copy {
+	struct ipv4 ipv4;
+	struct ipv6 ipv6;
+	u8 bytes[sizeof(struct ipv6) + 4];
+};
+
+/* Fills `copy` from whichever buffers the bytes are in. Gives whether the frame has the four after the header. */
+INLINE bool copy_ip(struct xdp_md *ctx, u32 ip_at, const bool ipv6, union ip_copy *copy)
+{
+	const u32 header = ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
+
+	if (!bpf_xdp_load_bytes(ctx, ip_at, copy, header + 4))
+		return 1;
+	bpf_xdp_load_bytes(ctx, ip_at, copy, header);
+	return 0;
 }

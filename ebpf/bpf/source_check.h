@@ -7,17 +7,6 @@
 #include "fib.h"
 #include "packet.h"
 
-/* The action for a source address. */
-OUT_OF_LINE int route_back(u32 root, u32 version, u64 first, u64 second)
-{
-	const struct State *state = only_value(&fib);
-	struct address source = { first, second };
-
-	if (!state)
-		return ACTION_NO_ROUTE;
-	return version == 6 ? route(state, root, 1, source) : route(state, root, 0, source);
-}
-
 INLINE bool member_leaves_by(struct State *state, u32 action, u32 interface)
 {
 	if (kind_of(action) == ACTION_ADJACENCY)
@@ -55,13 +44,16 @@ INLINE u32 check_source(const struct State *state, const struct packet *packet, 
 
 	if (likely(!(flags & (INTERFACE_LOOSE | INTERFACE_STRICT)) && (ipv6 || !may_be_local(state, source.first))))
 		return 0;
-	u32 action = route_back(packet->root, ipv6 ? 6 : 4, source.first, source.second);
+	u32 action = route_of(packet->root, ipv6 ? 6 : 4, source.first, source.second);
 
 	if (!ipv6 && action == ACTION_LOCAL)
 		return DROP_MARTIAN_SOURCE;
 	if ((flags & INTERFACE_LOOSE) && action >= ACTION_BLACKHOLE)
 		return DROP_REVERSE_PATH;
-	if ((flags & INTERFACE_STRICT) && !leaves_by(action, packet->interface))
-		return DROP_REVERSE_PATH;
-	return 0;
+	if (!(flags & INTERFACE_STRICT) || leaves_by(action, packet->interface))
+		return 0;
+	/* The way back from a virtual MAC is usually the interface below it. */
+	if ((flags & INTERFACE_MACVLAN) && leaves_by(action, READ(extension_of(state, packet->interface)->lower)))
+		return 0;
+	return DROP_REVERSE_PATH;
 }

@@ -5,7 +5,17 @@
  */
 #pragma once
 
+#include "kernel_rules.h"
 #include "source_check.h"
+
+/*
+ * Runs the steps that must see every unicast IP packet here, before it is routed or given to a worker, since only
+ * this program can pass a packet to the kernel. Its header is whole, and unchecked. Gives 0 to go on, or its outcome.
+ */
+INLINE u32 run_arrival_steps(struct xdp_md *ctx, const struct packet *packet, u32 flags, const bool ipv6)
+{
+	return apply_kernel_rules(ctx, packet, flags, ipv6);
+}
 
 /*
  * Runs the steps on a transit packet whose IP header, at `ip`, is sound. `flags` are those of the interface that it

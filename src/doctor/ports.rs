@@ -10,7 +10,7 @@ use peregrine_common::linux::{Host, Link};
 use peregrine_common::problems::{Problem, Severity};
 use peregrine_common::text;
 use peregrine_dataplane::device::{self, Profile, Reset};
-use peregrine_dataplane::fib::NetInterface;
+use peregrine_dataplane::fib::{InterfaceKind, NetInterface};
 use serde_json::Value;
 
 use super::{Findings, quoted};
@@ -32,16 +32,26 @@ pub fn examine(config: &Dataplane, host: &Host, router: &Router, findings: &mut 
             findings.problem(format!("it does not exist{meant}; to list those that do:")).fix("ip -brief link");
             continue;
         };
-        let Some(interface) = selection.interfaces.get(&link.index) else {
-            refused(link, host, &optional(selection.refused.get(name)), findings);
+        let Some(interface) = selection.interfaces.get(&link.index).filter(|_| !selection.refused.contains_key(name))
+        else {
+            match selection.refused.get(name) {
+                Some(why) => refused(link, host, why, findings),
+                None => findings.ok("it is a macvlan that is down or is a VRRP backup's, so it forwards nothing"),
+            }
             continue;
         };
         let details = details(name).unwrap_or_default();
-        let carries_sub_interfaces =
-            selection.interfaces.values().any(|other| !other.is_port() && other.port_index() == link.index);
-        state(link, &details, carries_sub_interfaces, findings);
-        if let Some(tag) = interface.vlan_id() {
-            findings.ok(format!("it is VLAN {tag} of its port"));
+        let carries_others =
+            link.master.is_some() || selection.interfaces.values().any(|other| other.lower_index() == Some(link.index));
+        state(link, &details, carries_others, findings);
+        if !interface.is_port() {
+            findings.ok(match interface.kind {
+                InterfaceKind::Vlan { id, .. } => format!("it is VLAN {id} of its port"),
+                InterfaceKind::Bond => {
+                    format!("it is a bond that sends by {}", counted(interface.bond_members.len(), "member", "members"))
+                }
+                _ => "it is a macvlan on another interface".into(),
+            });
             continue;
         }
         match Profile::read(link, selection.with_vlans.contains(&link.index)) {
@@ -79,7 +89,7 @@ fn refused(link: &Link, host: &Host, why: &str, findings: &mut Findings) {
     let master = link.master.and_then(|master| host.links.get(&master));
     // To leave a bond would take the link away from the switch's aggregate too.
     if master.is_some_and(|master| matches!(master.kind.as_deref(), Some("bond" | "team"))) {
-        findings.problem(format!("{why}, and cannot be a port by itself; take it out of `interfaces`"));
+        findings.problem(format!("{why}, so list the bond in `interfaces` instead"));
         return;
     }
     let finding = findings.problem(why);
@@ -90,7 +100,7 @@ fn refused(link: &Link, host: &Host, why: &str, findings: &mut Findings) {
     }
 }
 
-fn state(link: &Link, details: &Value, carries_sub_interfaces: bool, findings: &mut Findings) {
+fn state(link: &Link, details: &Value, carries_others: bool, findings: &mut Findings) {
     if link.up {
         findings.ok(format!("it is up, with MTU {}", link.mtu));
     } else if details["flags"].as_array().is_some_and(|flags| flags.contains(&"UP".into())) {
@@ -98,7 +108,7 @@ fn state(link: &Link, details: &Value, carries_sub_interfaces: bool, findings: &
     } else {
         findings.problem("it is set down").fix(set(link, "up"));
     }
-    if link.addresses.is_empty() && !carries_sub_interfaces {
+    if link.addresses.is_empty() && !carries_others {
         findings.warning("it has no address").fix(format!("ip address add ADDRESS/LENGTH dev {}", quoted(&link.name)));
     }
 }

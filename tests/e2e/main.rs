@@ -23,6 +23,7 @@ mod hijacks;
 mod host;
 mod icmp;
 mod irr;
+mod kernel_rules;
 mod lab_itself;
 mod monitoring;
 mod multipath;
@@ -45,6 +46,7 @@ mod sources;
 mod supervisor;
 mod traffic_engineering;
 mod vlans;
+mod vrrp;
 mod workers;
 
 use peregrine_bench::lab::Lab;

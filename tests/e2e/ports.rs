@@ -114,7 +114,9 @@ fn a_missing_capability_is_named() -> Result<()> {
         let mut command = net.node.command("prlimit");
         command.args(limit.split_whitespace()).args(["setpriv", "--bounding-set", without]).arg(net.node.program());
         command.arg("dataplane").arg("-c").arg(router.config_path());
-        net.node.start("dataplane", command)?.wait_log(named)?;
+        let dataplane = net.node.start("dataplane", command)?;
+        dataplane.wait_log(named)?;
+        assert!(!dataplane.log().contains("attached in"), "a port was touched first");
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 //! build machine's kernel may lack. They need root. Anything that may crash a kernel belongs here.
 
 mod harness;
+mod linux;
 mod machine;
 mod matrix;
 mod router;

@@ -68,7 +68,7 @@ pub struct Rule {
 pub enum RuleAction {
     /// Looks in a table, and tries the next rule if that has no route.
     Lookup(u32),
-    /// `l3mdev`: looks in the table of the packet's VRF, if it has one.
+    /// `l3mdev`: looks in the table of the packet's VRF, or refuses the packet, if it has a VRF.
     LookupVrf,
     /// Goes on at the rule of this priority.
     Goto(u32),
@@ -134,7 +134,7 @@ impl Rule {
             suppress_length: unless_unset(FRA_SUPPRESS_PREFIXLEN),
             suppress_group: unless_unset(FRA_SUPPRESS_IFGROUP),
             action: match action {
-                1 if byte(fields, FRA_L3MDEV) == Some(1) => RuleAction::LookupVrf,
+                _ if byte(fields, FRA_L3MDEV) == Some(1) => RuleAction::LookupVrf,
                 1 => RuleAction::Lookup(number(fields, FRA_TABLE).unwrap_or(table.into())),
                 2 => RuleAction::Goto(number(fields, FRA_GOTO)?),
                 3 => RuleAction::Nothing,

@@ -59,7 +59,7 @@ impl From<&NetInterface> for Interface {
 impl From<&Interface> for NetInterface {
     fn from(old: &Interface) -> NetInterface {
         let kind = old.vlan.map_or(InterfaceKind::Port, |(port, id)| InterfaceKind::Vlan { port, id });
-        convert!(old => NetInterface { kind, partial_checksums: old.veth, merged_packets: false, redirect_cpus: None })
+        convert!(old => NetInterface { kind, partial_checksums: old.veth, ..NetInterface::default() })
     }
 }
 

@@ -59,7 +59,7 @@ impl Collector for Metrics {
                 &[],
                 errors,
             );
-            interfaces.retain(|interface| interface.vlan.is_none());
+            interfaces.retain(|interface| interface.parent.is_none());
             self.hold_up(&mut interfaces);
             interfaces.iter().for_each(|port| add_port(&mut page, port));
         }

@@ -18,6 +18,7 @@ mod bypass;
 mod engine;
 mod feed;
 mod handle;
+mod kernel_rules;
 mod loss;
 mod metrics;
 mod plan;

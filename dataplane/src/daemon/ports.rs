@@ -15,7 +15,7 @@ use super::probe::Devices;
 use super::selection::Selection;
 use super::startup::restore_offloads;
 use crate::device::{self, GENERIC_MODE, Profile, Quirks, Reset};
-use crate::fib::{Generation, NetInterface};
+use crate::fib::{Generation, InterfaceKind, NetInterface};
 
 /// How long after a driver has refused a port it is asked again. Each try may reset the device, so the wait doubles.
 const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -209,9 +209,9 @@ impl Ports {
         problems::replace(GENERIC_MODE, self.fallbacks.values().cloned());
     }
 
-    /// The selected interfaces whose port has the program, with what their devices can do.
+    /// The selected interfaces that have a port with the program, with what their devices can do.
     pub fn interfaces(&self, selection: &Selection) -> Vec<NetInterface> {
-        let complete = |interface: &NetInterface| {
+        let on_port = |interface: &NetInterface| {
             let attachment = self.attached.get(&interface.port_index())?;
             let mut interface = NetInterface {
                 generic: attachment.mode == Mode::Generic,
@@ -221,7 +221,22 @@ impl Ports {
             self.devices.get(&interface.port_index()).into_iter().for_each(|device| device.describe(&mut interface));
             Some(interface)
         };
-        selection.interfaces.values().filter_map(complete).collect()
+        let members: Vec<_> =
+            selection.interfaces.values().filter(|it| it.receives_for.is_some()).filter_map(on_port).collect();
+        let on_bond = |interface: &NetInterface| {
+            let members = || members.iter().filter(|member| member.receives_for == Some(interface.port_index()));
+            let mut senders = selection.interfaces.get(&interface.port_index())?.bond_members.clone();
+            senders.retain(|member| self.attached.contains_key(member));
+            Some(NetInterface {
+                up: interface.up && !senders.is_empty(),
+                bond_members: if interface.kind == InterfaceKind::Bond { senders } else { Vec::new() },
+                partial_checksums: members().any(|member| member.partial_checksums),
+                merged_packets: members().any(|member| member.merged_packets),
+                takes_redirects: members().all(|member| member.takes_redirects),
+                ..interface.clone()
+            })
+        };
+        selection.interfaces.values().filter_map(|it| if it.bonded { on_bond(it) } else { on_port(it) }).collect()
     }
 
     /// Detaches from the ports that are not selected any more, and gives them.

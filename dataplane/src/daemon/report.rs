@@ -56,36 +56,41 @@ impl Router {
     pub(super) fn interfaces(&self) -> Vec<Interface> {
         let (generation, totals) = (self.fib.generation(), self.totals());
         let sockets = self.engine.workers().map_or(&[][..], |workers| &workers.sockets);
-        let working = generation.interfaces().map(|(id, interface)| Interface {
-            name: interface.name.clone(),
-            index: Some(interface.index),
-            up: interface.up,
-            problem: self
-                .engine
-                .failure()
-                .filter(|_| !sockets.iter().any(|socket| socket.ifindex == interface.port_index()))
-                .map(str::to_owned),
-            mac: Some(mac_text(interface.mac)),
-            mtu: interface.mtu,
-            addresses: interface
-                .addresses
-                .iter()
-                .map(|own| format!("{}/{}", own.address, own.network.length()))
-                .collect(),
-            parent: generation
-                .interface_by_index(interface.port_index())
-                .filter(|_| !interface.is_port())
-                .map(|(_, port)| port.name.clone()),
-            vlan: interface.vlan_id(),
-            reverse_path: interface.reverse_path,
-            xdp_mode: self.topology.ports().mode(interface.port_index()),
-            takes_redirects: interface.takes_redirects,
-            counters: id.as_port().map(|port| self.statistics.of_port(port, &totals)).unwrap_or_default(),
-            queues: sockets
-                .iter()
-                .filter(|socket| socket.ifindex == interface.index)
-                .map(|socket| queue(socket))
-                .collect(),
+        let working = generation.interfaces().map(|(id, interface)| {
+            // A bond's first member stands for it.
+            let below = generation.interface_by_index(interface.port_index());
+            let sender = below.and_then(|(_, it)| it.bond_members.first().copied()).unwrap_or(interface.port_index());
+            Interface {
+                name: interface.name.clone(),
+                index: Some(interface.index),
+                up: interface.up,
+                problem: self
+                    .engine
+                    .failure()
+                    .filter(|_| !sockets.iter().any(|socket| socket.ifindex == sender))
+                    .map(str::to_owned),
+                mac: Some(mac_text(interface.mac)),
+                mtu: interface.mtu,
+                addresses: interface
+                    .addresses
+                    .iter()
+                    .map(|own| format!("{}/{}", own.address, own.network.length()))
+                    .collect(),
+                parent: interface
+                    .lower_index()
+                    .and_then(|lower| generation.interface_by_index(lower))
+                    .map(|(_, port)| port.name.clone()),
+                vlan: interface.vlan_id(),
+                reverse_path: interface.reverse_path,
+                xdp_mode: self.topology.ports().mode(sender),
+                takes_redirects: interface.takes_redirects,
+                counters: id.as_port().map(|port| self.statistics.of_port(port, &totals)).unwrap_or_default(),
+                queues: sockets
+                    .iter()
+                    .filter(|socket| socket.ifindex == interface.index)
+                    .map(|socket| queue(socket))
+                    .collect(),
+            }
         });
         let broken = self.topology.faults().iter().map(|(name, problem)| {
             let link = self.topology.host().link_named(name);

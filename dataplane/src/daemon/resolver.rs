@@ -172,7 +172,8 @@ impl Resolver {
                 Action::Publish((ifindex, address), mac) => fib.set_neighbor(ifindex, address, mac),
                 Action::Solicit((ifindex, address), known) => {
                     if let Some((id, interface)) = generation.interface_by_index(ifindex) {
-                        let _ = self.send(generation, id, &wire::solicitation(interface, address, known));
+                        let frame = wire::solicitation(interface, address, known, generation.host_address.ipv4);
+                        let _ = self.send(generation, id, &frame);
                     }
                 }
                 Action::Send((ifindex, _), mac, mut held) => {

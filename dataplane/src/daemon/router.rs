@@ -39,6 +39,8 @@ pub struct Router {
     pub metrics_address: SocketAddr,
     /// Whether this process took over a FIB that was forwarding.
     pub adopted: bool,
+    /// Whether the control plane writes its routes to the kernel too.
+    pub exports_routes: bool,
     pub fib: Fib,
     pub feed: Feed,
     pub topology: Topology,
@@ -67,6 +69,7 @@ impl Router {
             config: config.clone(),
             metrics_address: file.metrics.dataplane,
             adopted,
+            exports_routes: false,
             feed: Feed::new(file.router.channel_socket()),
             topology: Topology::adopt(subscriptions, program, pins.clone(), &fib, &config)?,
             engine: Engine::new(fib.memory().clone(), links, config.engine),
@@ -172,6 +175,7 @@ impl Router {
             if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
                 self.reconcile();
             }
+            self.topology.kernel_rules().report(self.topology.host(), &self.fib, self.exports_routes);
             self.losses.start_sample(&self.fib.generation());
             self.topology.tick(&self.config, &self.fib.generation());
         }

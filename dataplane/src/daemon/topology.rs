@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::{error, info, warn};
 
+use super::kernel_rules::KernelRules;
 use super::ports::Ports;
 use super::probe::{Devices, probe};
 use super::selection::{Selection, select_ports};
@@ -45,6 +46,7 @@ pub struct Topology {
     host: Arc<Host>,
     subscriptions: Subscriptions,
     ports: Ports,
+    kernel_rules: KernelRules,
     /// Why a configured interface is not forwarding, by name.
     faults: BTreeMap<String, String>,
     probing: Option<JoinHandle<anyhow::Result<Devices>>>,
@@ -71,7 +73,14 @@ impl Topology {
     ) -> anyhow::Result<Topology> {
         let host = subscriptions.host.borrow_and_update().clone();
         let ports = Ports::adopt(program, pins, &fib.generation(), config.xdp_mode)?;
-        Ok(Topology { host, subscriptions, ports, faults: BTreeMap::new(), probing: None })
+        Ok(Topology {
+            host,
+            subscriptions,
+            ports,
+            kernel_rules: KernelRules::default(),
+            faults: BTreeMap::new(),
+            probing: None,
+        })
     }
 
     pub fn host(&self) -> &Arc<Host> {
@@ -80,6 +89,10 @@ impl Topology {
 
     pub fn ports(&self) -> &Ports {
         &self.ports
+    }
+
+    pub fn kernel_rules(&self) -> &KernelRules {
+        &self.kernel_rules
     }
 
     pub fn program_mut(&mut self) -> &mut Program {
@@ -144,7 +157,9 @@ impl Topology {
             }
         }
         let before = fib.generation();
-        if let Err(error) = fib.sync_host(&self.ports.interfaces(&selection), &self.host) {
+        let mut interfaces = self.ports.interfaces(&selection);
+        self.kernel_rules.apply(&self.host, &mut interfaces, fib);
+        if let Err(error) = fib.sync_host(&interfaces, &self.host) {
             error!("cannot follow a change to the host: {error}");
         }
         let (after, mut new_ports) = (fib.generation(), Vec::new());
@@ -177,7 +192,10 @@ impl Topology {
         faults.extend(missing.map(|name| (name.clone(), MISSING.to_owned())));
         for interface in selection.interfaces.values().filter(|it| generation.interface_by_index(it.index).is_none()) {
             let no_room = || {
-                let limits = format!("{MAX_PORTS} ports and {} sub-interfaces", MAX_INTERFACES - MAX_PORTS);
+                let limits = format!(
+                    "{MAX_PORTS} ports and bonds, and {} sub-interfaces and macvlans",
+                    MAX_INTERFACES - MAX_PORTS
+                );
                 format!("it has the same tag as another sub-interface, or is past the limit of {limits}")
             };
             faults.insert(

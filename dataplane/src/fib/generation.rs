@@ -12,7 +12,7 @@ use peregrine_ebpf::layout::{self, *};
 use super::adjacency::{self, Address};
 use super::net_interface::NetInterface;
 use crate::compat::ReleasedInterfaces;
-use crate::packet::{ETHERNET_BYTES, TAG_BYTES, TYPE_VLAN, u16_at};
+use crate::packet::{ETHERNET_BYTES, TAG_BYTES, TYPE_VLAN, mac_bits, u16_at};
 
 /// A consistent view of the routes and groups. Its memory is not reused while it is held, so hold it briefly.
 pub struct Generation {
@@ -63,15 +63,18 @@ impl Generation {
     }
 
     pub(crate) fn ports(&self) -> impl Iterator<Item = (PortId, &NetInterface)> {
-        self.interfaces().map_while(|(id, interface)| Some((id.as_port()?, interface)))
+        self.interfaces().map_while(|(id, interface)| Some((id.as_port()?, interface))).filter(|(_, it)| it.is_port())
     }
 
-    /// The sub-interface that a frame's tag names, or else the port.
+    /// The sub-interface that a frame's tag names, or else the port or its bond, or a macvlan on one of them.
     pub(crate) fn arrival_interface(&self, port: PortId, frame: &[u8]) -> InterfaceId {
+        let port = self.receiver(port);
         let tagged = frame.len() >= ETHERNET_BYTES + TAG_BYTES && u16_at(frame, 12) == TYPE_VLAN;
         let sub_interface =
             tagged.then(|| self.state().vlans[port.index()][usize::from(u16_at(frame, 14)) % VLAN_IDS].load(Relaxed));
-        sub_interface.filter(|&number| number != 0).map_or(port.into(), |number| InterfaceId::new(number.into()))
+        let lower =
+            sub_interface.filter(|&number| number != 0).map_or(port.into(), |number| InterfaceId::new(number.into()));
+        frame.first_chunk().and_then(|&mac| self.find_macvlan(lower, mac_bits(mac))).unwrap_or(lower)
     }
 
     #[inline(always)]

@@ -22,6 +22,8 @@ mod net_interface;
 mod node;
 mod pack;
 mod reclaim;
+mod selectors;
+mod stacked;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -57,6 +59,7 @@ pub use self::net_interface::{InterfaceKind, NetInterface};
 use self::node::{Rank, Record};
 use self::pack::Packing;
 use self::reclaim::Reclaimer;
+pub(crate) use self::selectors::{PortRange, Selector};
 use self::store::Store;
 use self::trie::{Census, Change};
 pub use self::walk::Route;

@@ -13,8 +13,12 @@ pub enum InterfaceKind {
     /// A device that the XDP program is attached to.
     #[default]
     Port,
-    /// An 802.1Q sub-interface of the port with this interface index.
+    /// A bond, which sends and receives by the ports that are its members.
+    Bond,
+    /// An 802.1Q sub-interface of the port or bond with this interface index.
     Vlan { port: u32, id: u16 },
+    /// A further MAC on the interface `lower`, which is the port or bond `port`, or else its VLAN `vlan`.
+    Macvlan { lower: u32, port: u32, vlan: Option<u16> },
 }
 
 /// An interface of any kind.
@@ -29,9 +33,19 @@ pub struct NetInterface {
     pub mtu: u32,
     pub up: bool,
     pub addresses: Vec<Address>,
-    /// False on a port that only carries sub-interfaces.
+    /// False on a port that only carries sub-interfaces, or is a bond's member.
     pub routed: bool,
     pub reverse_path: ReversePath,
+    /// An IPsec policy or an `ip rule` selects some of the transit that it receives.
+    pub kernel_rules: bool,
+    /// It has no IPv4 address, so a DHCP client may be waiting for an offer on it.
+    pub unaddressed: bool,
+    /// It is a bond, or is stacked on one.
+    pub bonded: bool,
+    /// On a bond: the indexes of the members that it sends by.
+    pub bond_members: Vec<u32>,
+    /// On a bond's member: the bond's index, while the bond takes what this port receives.
+    pub receives_for: Option<u32>,
     /// Senders may leave TCP and UDP checksums unfinished.
     pub partial_checksums: bool,
     /// TCP segments may arrive merged into packets larger than the MTU.
@@ -68,18 +82,27 @@ impl NetInterface {
         self.kind == InterfaceKind::Port
     }
 
-    /// The interface index of the port that its frames leave by.
+    /// The interface index of the port or bond that its frames leave by.
     pub fn port_index(&self) -> u32 {
         match self.kind {
-            InterfaceKind::Port => self.index,
-            InterfaceKind::Vlan { port, .. } => port,
+            InterfaceKind::Port | InterfaceKind::Bond => self.index,
+            InterfaceKind::Vlan { port, .. } | InterfaceKind::Macvlan { port, .. } => port,
+        }
+    }
+
+    /// The index of the interface that it is stacked on, if it is a VLAN or a macvlan.
+    pub fn lower_index(&self) -> Option<u32> {
+        match self.kind {
+            InterfaceKind::Port | InterfaceKind::Bond => None,
+            InterfaceKind::Vlan { port: lower, .. } | InterfaceKind::Macvlan { lower, .. } => Some(lower),
         }
     }
 
     /// The tag on its frames, if they have one.
     pub fn vlan_id(&self) -> Option<u16> {
         match self.kind {
-            InterfaceKind::Port => None,
+            InterfaceKind::Port | InterfaceKind::Bond => None,
+            InterfaceKind::Macvlan { vlan, .. } => vlan,
             InterfaceKind::Vlan { id, .. } => Some(id),
         }
     }
@@ -95,6 +118,11 @@ impl NetInterface {
             (self.partial_checksums, INTERFACE_VETH),
             (self.merged_packets, INTERFACE_MERGED_PACKETS),
             (self.redirect_cpus.is_some(), INTERFACE_FEW_QUEUES),
+            (self.kernel_rules, INTERFACE_KERNEL_RULES),
+            (self.unaddressed, INTERFACE_UNADDRESSED),
+            (self.bonded, INTERFACE_BONDED),
+            (self.receives_for.is_some(), INTERFACE_BOND_MEMBER),
+            (matches!(self.kind, InterfaceKind::Macvlan { .. }), INTERFACE_MACVLAN),
             (self.generic, INTERFACE_GENERIC),
             (self.takes_redirects, INTERFACE_TAKES_REDIRECTS),
             (self.takes_jumbo_redirects, INTERFACE_TAKES_JUMBO_REDIRECTS),

@@ -176,7 +176,7 @@ fn a_solicitation_introduces_its_sender_and_no_damage_to_one_causes_a_panic() {
     let (ours, theirs) = (interface(OLD, ["10.0.0.1/24", "fd00::1/64"]), interface(NEW, ["10.0.0.2/24", "fd00::2/64"]));
     let mut random = fastrand::Rng::with_seed(1);
     for (own, sender) in ours.addresses.iter().zip(&theirs.addresses) {
-        let frame = wire::solicitation(&theirs, own.address, None);
+        let frame = wire::solicitation(&theirs, own.address, None, None);
         let claim =
             Claim { address: sender.address, mac: Some(NEW), confirms: false, overrides: true, introduces: true };
         assert_eq!(wire::parse(&frame, &ours), Some(claim));

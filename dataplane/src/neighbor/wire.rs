@@ -86,7 +86,15 @@ fn parse_discovery(packet: &[u8]) -> Option<(Claim, Option<IpAddr>)> {
 }
 
 /// A frame that asks for `target`: everyone, or only the MAC that it had.
-pub fn solicitation(interface: &NetInterface, target: IpAddr, known: Option<Mac>) -> Vec<u8> {
+///
+/// If the interface has no IPv4 address it asks from `host_address`, as Linux does. A proxy ignores a request that
+/// comes from 0.0.0.0.
+pub fn solicitation(
+    interface: &NetInterface,
+    target: IpAddr,
+    known: Option<Mac>,
+    host_address: Option<IpAddr>,
+) -> Vec<u8> {
     let candidates = interface.addresses.iter().filter(|own| Family::of(own.address) == Family::of(target));
     let source = candidates
         .min_by_key(|own| (!own.network.contains(target), !is_link_local(own.address)))
@@ -94,7 +102,8 @@ pub fn solicitation(interface: &NetInterface, target: IpAddr, known: Option<Mac>
     let mut frame = Vec::new();
     match target {
         IpAddr::V4(target) => {
-            let source = if let Some(IpAddr::V4(source)) = source { source } else { Ipv4Addr::UNSPECIFIED };
+            let source =
+                if let Some(IpAddr::V4(source)) = source.or(host_address) { source } else { Ipv4Addr::UNSPECIFIED };
             push_ethernet(&mut frame, mac_bits(known.unwrap_or([0xff; 6])), interface.identity(), TYPE_ARP);
             let fields: [&[u8]; _] =
                 [&ARP_PREFIX, &ARP_REQUEST.to_be_bytes(), &interface.mac, &source.octets(), &[0; 6], &target.octets()];

@@ -18,15 +18,18 @@ use super::{BATCH, Frame, Outcome};
 use crate::fib::{Generation, NetInterface};
 use crate::packet::*;
 
-/// The flags that an ingress may have. All but the first two matter only to the XDP program.
+/// The flags that an ingress may have. None but the first two bears on a packet that a worker has sorted.
 const INGRESS_FLAGS: u32 = INTERFACE_ROUTED
     | INTERFACE_VETH
     | INTERFACE_GENERIC
     | INTERFACE_TAKES_REDIRECTS
     | INTERFACE_TAKES_JUMBO_REDIRECTS
-    | INTERFACE_FEW_QUEUES;
+    | INTERFACE_FEW_QUEUES
+    | INTERFACE_MACVLAN
+    | INTERFACE_UNADDRESSED;
 /// The flags that an egress may have. None bears on a packet that a worker sends.
-const EGRESS_FLAGS: u32 = INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS;
+const EGRESS_FLAGS: u32 =
+    INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_MERGED_PACKETS | INTERFACE_KERNEL_RULES;
 
 const CACHED_REWRITES: usize = 1024;
 

@@ -21,6 +21,7 @@ pub struct Hop {
     /// [`AdjacencyId::NONE`] for a destination on a connected network that the FIB does not know.
     pub adjacency: AdjacencyId,
     pub link: LinkWord,
+    pub port: PortId,
 }
 
 /// What the general path works with, for one batch.
@@ -43,6 +44,9 @@ impl Forwarder<'_> {
         if action.passes_to_kernel() || V::stays_on_link(&ip) {
             return Outcome::Host;
         }
+        if let Err(outcome) = steps::run_on_arrival::<V>(self, &frame.bytes()[ip_at..], arrival) {
+            return outcome;
+        }
         let length = match V::check(&ip, available) {
             Ok(length) => length,
             Err(reason) => return Outcome::Drop(reason),
@@ -52,12 +56,12 @@ impl Forwarder<'_> {
             return outcome;
         }
 
+        let flow = || V::flow_hash(generation.state().flow_seed.load(Relaxed), &ip, length);
         if let Some(list) = action.multipath_list() {
-            action =
-                generation.choose_member(list, V::flow_hash(generation.state().flow_seed.load(Relaxed), &ip, length));
+            action = generation.choose_member(list, flow());
         }
         let (action, route_mtu) = generation.next_hop_and_mtu(action);
-        let hop = self.hop(action, addresses(V::FAMILY, &ip).1);
+        let hop = self.hop(action, addresses(V::FAMILY, &ip).1, flow);
         let l2 = L2Rewrite::new(generation, V::FAMILY, hop.link);
         let mtu = l2.mtu.min(route_mtu) as usize;
         let merged = arrival.flags & INTERFACE_MERGED_PACKETS != 0
@@ -71,29 +75,30 @@ impl Forwarder<'_> {
         }
         l2.rewrite::<V>(frame, ip_at, length, arrival.flags);
         if length <= mtu && !merged && hop.link.is_resolved() {
-            return Outcome::Forward { port: l2.port, adjacency: hop.adjacency };
+            return Outcome::Forward { port: hop.port, adjacency: hop.adjacency };
         }
         self.punt(V::FAMILY, frame.bytes().split_at(l2.ip_at.into()), arrival.interface, hop, mtu, merged)
     }
 
-    /// From an action with one next hop to the neighbour.
+    /// From an action with one next hop to the neighbour. `flow` gives the packet's hash, if a bond needs it.
     #[inline(always)]
-    pub fn hop(&self, action: Action, destination: IpAddr) -> Hop {
-        let adjacency = match action.on_link_interface() {
-            None => action.adjacency().unwrap_or(AdjacencyId::NONE),
-            Some(interface) => match self.generation.find_neighbor(interface, destination) {
-                Some(adjacency) => adjacency,
-                None => return Hop { adjacency: AdjacencyId::NONE, link: LinkWord::new(interface, None) },
-            },
+    pub fn hop(&self, action: Action, destination: IpAddr, flow: impl FnOnce() -> u32) -> Hop {
+        let known = |adjacency| (adjacency, self.generation.link(adjacency));
+        let (adjacency, link) = match action.on_link_interface() {
+            None => known(action.adjacency().unwrap_or(AdjacencyId::NONE)),
+            Some(interface) => self
+                .generation
+                .find_neighbor(interface, destination)
+                .map_or((AdjacencyId::NONE, LinkWord::new(interface, None)), known),
         };
-        Hop { adjacency, link: self.generation.link(adjacency) }
+        Hop { adjacency, link, port: self.generation.sending_port(link.interface(), flow) }
     }
 
     /// Where a frame for `destination` goes after the outbox.
     pub fn egress(&self, hop: Hop, destination: IpAddr) -> Egress {
         let interface = hop.link.interface();
         if hop.link.is_resolved() {
-            return Egress::Port(self.generation.record(interface).load_port());
+            return Egress::Port(hop.port);
         }
         Egress::Neighbor { interface, address: self.generation.neighbor_address(hop.adjacency).unwrap_or(destination) }
     }

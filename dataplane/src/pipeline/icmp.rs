@@ -100,15 +100,16 @@ impl Forwarder<'_> {
         let [kind, code] = message(family, reason).filter(|_| deserves_error(family, packet))?;
         let to = addresses(family, packet).0;
         let mut action = if is_link_local(to) { Action::on_link(arrived_on) } else { self.generation.route(to) };
+        let bits = Prefix::host(to).bits();
+        let flow = || mix(mix(0, bits as u64), (bits >> 64) as u64) as u32;
         if let Some(list) = action.multipath_list() {
-            let bits = Prefix::host(to).bits();
-            action = self.generation.choose_member(list, mix(mix(0, bits as u64), (bits >> 64) as u64) as u32);
+            action = self.generation.choose_member(list, flow());
             action = self.generation.next_hop_and_mtu(action).0;
         }
         let limit = if reason == DropReason::TooBig { &mut self.reporter.too_big } else { &mut self.reporter.others };
         (action.forwards() && limit.allows(self.now)).then_some(())?;
 
-        let hop = self.hop(action, to);
+        let hop = self.hop(action, to, flow);
         let from = Some(own_address(self.generation, hop, to)).filter(|from| !from.is_unspecified())?;
         let out = self.generation.record(hop.link.interface());
         let (longest, headers) = if family == Family::Ipv4 { (576, IPV4_BYTES + 8) } else { (1280, IPV6_BYTES + 8) };

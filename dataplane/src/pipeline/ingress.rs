@@ -55,6 +55,7 @@ pub struct Ingress<'a> {
 
 impl<'a> Ingress<'a> {
     pub fn new(generation: &'a Generation, port: PortId) -> Ingress<'a> {
+        let port = generation.receiver(port);
         let vlans = &generation.state().vlans[port.index()];
         Ingress { generation, port: IngressInterface::read(generation, port.into()), vlans }
     }
@@ -62,23 +63,37 @@ impl<'a> Ingress<'a> {
     /// Calls `sorted` with the frame's type, or `None` if it is not unicast for an interface that we route.
     #[inline(always)]
     pub fn sort(&self, head: &[u8; MIN_BUFFER], frame: u8, mut sorted: impl FnMut(Option<u16>, Arrival)) {
-        let to = u64::from_le_bytes(bytes_at(head, 0)) & MAC_MASK;
-        let (ethertype, IngressInterface { id: interface, mac, flags }) = (u16_at(head, 12), self.port);
-        if ethertype != TYPE_VLAN {
-            return sorted(
-                (to == mac).then_some(ethertype),
-                Arrival { frame, ip_at: ETHERNET_BYTES as u8, interface, flags },
-            );
-        }
-        let IngressInterface { id: interface, mac, flags } = match usize::from(u16_at(head, 14)) % VLAN_IDS {
-            // Id 0 carries only a priority.
-            0 => self.port,
-            vlan => match self.vlans[vlan].load(Acquire) {
-                0 => IngressInterface::UNKNOWN,
-                number => IngressInterface::read(self.generation, InterfaceId::new(number.into())),
-            },
+        let (to, ethertype) = (u64::from_le_bytes(bytes_at(head, 0)) & MAC_MASK, u16_at(head, 12));
+        let arrival = |on: IngressInterface, ip_at: usize| Arrival {
+            frame,
+            ip_at: ip_at as u8,
+            interface: on.id,
+            flags: on.flags,
         };
-        let arrival = Arrival { frame, ip_at: (ETHERNET_BYTES + TAG_BYTES) as u8, interface, flags };
-        sorted((to == mac).then_some(u16_at(head, 16)), arrival);
+        if ethertype != TYPE_VLAN && to == self.port.mac {
+            return sorted(Some(ethertype), arrival(self.port, ETHERNET_BYTES));
+        }
+        let (mut on, ip_at) = match (ethertype, usize::from(u16_at(head, 14)) % VLAN_IDS) {
+            // Id 0 carries only a priority.
+            (TYPE_VLAN, 0) => (self.port, ETHERNET_BYTES + TAG_BYTES),
+            (TYPE_VLAN, vlan) => match self.vlans[vlan].load(Acquire) {
+                0 => (IngressInterface::UNKNOWN, ETHERNET_BYTES + TAG_BYTES),
+                number => (
+                    IngressInterface::read(self.generation, InterfaceId::new(number.into())),
+                    ETHERNET_BYTES + TAG_BYTES,
+                ),
+            },
+            _ => (self.port, ETHERNET_BYTES),
+        };
+        if to != on.mac && on.mac != NOBODY {
+            on = self.macvlan(on, to);
+        }
+        sorted((to == on.mac).then_some(u16_at(head, ip_at - 2)), arrival(on, ip_at));
+    }
+
+    /// The macvlan on `lower` that has the MAC `to`, or else `lower`.
+    #[inline(never)]
+    fn macvlan(&self, lower: IngressInterface, to: u64) -> IngressInterface {
+        self.generation.find_macvlan(lower.id, to).map_or(lower, |id| IngressInterface::read(self.generation, id))
     }
 }

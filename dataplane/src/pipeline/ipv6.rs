@@ -22,10 +22,14 @@ pub struct UpperLayer {
     pub only_options: bool,
 }
 
+pub fn is_extension_header(protocol: u8) -> bool {
+    matches!(protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING | FRAGMENT | AUTHENTICATION)
+}
+
 /// `None` for a fragment that is not the first, and if the headers run past the end.
 pub fn upper_layer(packet: &[u8]) -> Option<UpperLayer> {
     let mut upper = UpperLayer { protocol: packet[6], at: IPV6_BYTES, only_options: true };
-    while matches!(upper.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING | FRAGMENT | AUTHENTICATION) {
+    while is_extension_header(upper.protocol) {
         let header = packet.get(upper.at..upper.at + 8)?;
         upper.at += match upper.protocol {
             FRAGMENT if u16_at(header, 2) >> 3 != 0 => return None,

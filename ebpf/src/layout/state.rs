@@ -11,7 +11,7 @@ constants! {
     /// region, needs a new number and a conversion in `upgrade.rs`.
     FORMAT: u32 = 2;
 
-    /// Interfaces below this number are ports. The rest are 802.1Q sub-interfaces.
+    /// Interfaces below this number are ports and bonds. The rest are 802.1Q sub-interfaces and macvlans.
     MAX_PORTS: usize = 64;
     MAX_INTERFACES: usize = 4096;
     MAX_QUEUES: usize = 256;
@@ -94,6 +94,15 @@ constants! {
     /// Only CPUs below [`InterfaceExtension::redirect_cpus`](super::InterfaceExtension::redirect_cpus) can redirect
     /// to the interface.
     INTERFACE_FEW_QUEUES: u32 = 256;
+    /// Some of the interface's transit may be the kernel's, by [`Extension::selectors`](super::Extension::selectors).
+    INTERFACE_KERNEL_RULES: u32 = 1 << 9;
+    /// The interface's frames leave by a member of the bond that [`Interface::port`] names.
+    INTERFACE_BONDED: u32 = 1 << 10;
+    /// What the port receives arrives on its bond.
+    INTERFACE_BOND_MEMBER: u32 = 1 << 11;
+    INTERFACE_MACVLAN: u32 = 1 << 12;
+    /// The interface has no IPv4 address, so a DHCP client may be waiting for an offer on it.
+    INTERFACE_UNADDRESSED: u32 = 1 << 13;
 
     /// The bits of [`State::owner`] that the kernel clears when the owner dies.
     OWNER_MASK: u32 = 0x3fff_ffff;

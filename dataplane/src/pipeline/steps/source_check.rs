@@ -4,7 +4,7 @@
 use peregrine_common::Family;
 #[cfg(test)]
 use peregrine_common::configuration::ReversePath;
-use peregrine_ebpf::layout::{Action, DropReason, INTERFACE_LOOSE, INTERFACE_STRICT};
+use peregrine_ebpf::layout::{Action, DropReason, INTERFACE_LOOSE, INTERFACE_MACVLAN, INTERFACE_STRICT};
 
 use crate::fib::{Generation, may_be_local};
 use crate::packet::{addresses, bytes_at, is_link_local};
@@ -24,7 +24,11 @@ pub fn run<V: Version>(generation: &Generation, packet: &[u8], arrival: Arrival)
         return Err(DropReason::MartianSource);
     }
     let fails_loose = arrival.flags & INTERFACE_LOOSE != 0 && back.drops();
-    let fails_strict = arrival.flags & INTERFACE_STRICT != 0 && !generation.leaves_by(back, arrival.interface);
+    // The way back from a virtual MAC is usually the interface below it.
+    let by_lower =
+        || arrival.flags & INTERFACE_MACVLAN != 0 && generation.leaves_by(back, generation.lower(arrival.interface));
+    let fails_strict =
+        arrival.flags & INTERFACE_STRICT != 0 && !generation.leaves_by(back, arrival.interface) && !by_lower();
     if fails_loose || fails_strict { Err(DropReason::ReversePath) } else { Ok(()) }
 }
 

@@ -33,6 +33,17 @@ fn host_traffic_and_transit_get_through_with_their_headers_past_the_first_buffer
     });
 }
 
+/// Where the bytes after a frame's IP packet start, if it has any.
+fn padding_at(frame: &[u8]) -> Option<usize> {
+    let (ethertype, packet) = payload(frame).filter(|(_, packet)| packet.len() >= IPV4_BYTES)?;
+    let length = if ethertype == TYPE_IPV4 {
+        usize::from(u16_at(packet, 2))
+    } else {
+        IPV6_BYTES + usize::from(u16_at(packet, 4))
+    };
+    (length < packet.len()).then(|| frame.len() - packet.len() + length)
+}
+
 #[test]
 fn where_the_first_buffer_ends_changes_nothing_that_becomes_of_a_frame() {
     with_program(|mut fib, mut program| {
@@ -45,7 +56,7 @@ fn where_the_first_buffer_ends_changes_nothing_that_becomes_of_a_frame() {
         for (frame, whole) in frames.iter().zip(whole) {
             // Padding that starts just where the first buffer ends is forwarded, which saves asking for the length.
             let linear = random.u32(14..=100.min(frame.len() as u32));
-            let linear = linear + u32::from(frame.get(linear as usize) == Some(&0xee));
+            let linear = linear + u32::from(padding_at(frame) == Some(linear as usize));
             assert_eq!(program.test_run_split(frame, linear).unwrap(), whole, "{linear} bytes of {frame:02x?}");
         }
         let twice = program.read_counters().unwrap();

@@ -1,6 +1,7 @@
 mod behavior;
 mod drivers;
 mod frames;
+mod linux;
 mod paths;
 mod program;
 mod upgrade;

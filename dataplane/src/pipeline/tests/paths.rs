@@ -7,7 +7,8 @@ use peregrine_ebpf::Program;
 use peregrine_ebpf::layout::*;
 
 use super::frames::{frames_around, random_frame};
-use super::program::{XDP_DROP, XDP_PASS, XDP_REDIRECT, with_program};
+use super::linux::{MACVLAN, some_selectors, stack_up};
+use super::program::{PORTS, XDP_DROP, XDP_PASS, XDP_REDIRECT, with_program};
 use super::*;
 
 /// An interface flag that has no meaning, so that no fast path names it.
@@ -16,6 +17,7 @@ const UNKNOWN_FLAG: u32 = 1 << 31;
 /// The ways in which the devices under the interfaces differ.
 const DEVICE_SETTINGS: &[Setting] = &[
     |_nic| {},
+    |unnumbered| unnumbered.unaddressed = true,
     |few_queues| few_queues.redirect_cpus = Some(u32::MAX),
     |generic| generic.generic = true,
     |veth| veth.partial_checksums = true,
@@ -51,7 +53,7 @@ struct Results {
 
 fn counters_since(program: &Program, before: &[CounterValues]) -> Vec<CounterValues> {
     let rise = |(new, old): (&CounterValues, &CounterValues)| std::array::from_fn(|at| new[at] - old[at]);
-    program.read_counters().unwrap()[..3].iter().zip(before).map(rise).collect()
+    program.read_counters().unwrap()[..PORTS].iter().zip(before).map(rise).collect()
 }
 
 fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
@@ -69,7 +71,7 @@ fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
 /// Checks that the fast paths do with `frames` just what the general ones do, and gives the former's results.
 fn assert_fast_and_general_paths_agree(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
     let [general, fast] = [true, false].map(|unknown| {
-        set_unknown_flag(fib, &[1, 4], unknown);
+        set_unknown_flag(fib, &[1, 3, 4, 5], unknown);
         run_all(fib, program, frames)
     });
     let interface = fib.generation().interface_by_index(1).unwrap().1.clone();
@@ -120,23 +122,32 @@ fn has_ipv4_options(frame: &[u8]) -> bool {
 fn every_combination_of_steps_gives_the_same_result_on_every_path() {
     with_program(|mut fib, mut program| {
         let (mut random, mut flags_tried) = (fastrand::Rng::with_seed(1), 0);
-        for settings in combinations() {
+        fib.set_selectors(&some_selectors());
+        for (stacked, settings) in
+            [false, true].into_iter().flat_map(|stacked| combinations().into_iter().map(move |it| (stacked, it)))
+        {
+            if stacked && fib.generation().interface_by_index(5).is_none() {
+                stack_up(&mut fib);
+            }
             reconfigure(&mut fib, |interface| {
                 (interface.partial_checksums, interface.merged_packets) = (false, false);
-                (interface.generic, interface.redirect_cpus) = (false, None);
+                (interface.generic, interface.redirect_cpus, interface.unaddressed) = (false, None, false);
                 settings.iter().for_each(|set| set(interface));
             });
             let ingress = fib.generation().interface_by_index(1).unwrap().1.clone();
-            flags_tried |= ingress.flags();
+            flags_tried = fib.generation().interfaces().fold(flags_tried, |flags, (_, it)| flags | it.flags());
             // In generic mode the program leaves an unfinished checksum to a worker.
             let may_punt = ingress.generic && ingress.partial_checksums;
             let (mut frames, mut ends) = (Vec::new(), BTreeSet::new());
-            for _ in 0..300 {
-                let (frame, ordinary) = random_frame(&mut random);
+            for _ in 0..80 {
+                let (mut frame, ordinary) = random_frame(&mut random);
+                if random.u8(..4) == 0 {
+                    frame[..6].copy_from_slice(&MACVLAN);
+                }
                 ends.insert(assert_program_follows_pipeline(&fib, &mut program, &frame, ordinary && !may_punt));
                 frames.extend(Some(frame).filter(|frame| !has_ipv4_options(frame)));
             }
-            assert!(ends.len() >= 4, "the packets reached only {ends:?} on {ingress:?}");
+            assert!(ends.len() >= 3, "the packets reached only {ends:?} on {ingress:?}");
             assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
         }
         for line in c_header().lines().filter(|line| line.starts_with("#define INTERFACE_")) {

@@ -13,6 +13,9 @@ pub const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 pub const XDP_REDIRECT: u32 = 4;
 
+/// More than any test has.
+pub const PORTS: usize = 8;
+
 /// Runs `test` in namespaces of its own, where interface 1 is a loopback that stands for every port.
 pub fn with_pins(test: impl FnOnce(&Pins) + Send) {
     let directory = tempfile::tempdir().unwrap();
@@ -31,7 +34,7 @@ pub fn load(pins: &Pins, fib: &Fib) -> Program {
     fib.memory().state().deadline.store(u64::MAX, SeqCst);
     pins.set_fib(fib.memory()).unwrap();
     let mut program = Program::load(pins, fib.memory()).unwrap();
-    (0..3).for_each(|port| program.set_egress(port, 1).unwrap());
+    (0..PORTS).for_each(|port| program.set_egress(port, 1).unwrap());
     program
 }
 
