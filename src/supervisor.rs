@@ -2,6 +2,8 @@
 //!
 //! It holds no state of the router's. Under systemd each process has a unit of its own instead.
 
+#![allow(unsafe_code, reason = "a child asks for a signal at its parent's death, between fork and exec")]
+
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};

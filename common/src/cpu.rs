@@ -1,5 +1,7 @@
 //! CPU features that portable Rust does not expose: prefetching and bit-manipulation instructions.
 
+#![allow(unsafe_code, reason = "it uses CPU intrinsics")]
+
 /// Starts loading memory into the cache. The address need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {

@@ -1,5 +1,7 @@
 //! System calls that no library wraps in the form that we need.
 
+#![allow(unsafe_code, reason = "it makes system calls that no library wraps")]
+
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 

@@ -1,5 +1,7 @@
 //! The FIB's memory, mapped into this process.
 
+#![allow(unsafe_code, reason = "it maps memory that the XDP program shares")]
+
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;

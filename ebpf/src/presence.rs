@@ -4,6 +4,8 @@
 //! swallow traffic meanwhile. So the program looks at a robust futex instead, which the kernel clears as the
 //! first step of a thread's death.
 
+#![allow(unsafe_code, reason = "it registers a robust futex")]
+
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};

@@ -1,5 +1,7 @@
 //! Loading the program, attaching it, and its maps.
 
+#![allow(unsafe_code, reason = "it reads records that the XDP program wrote")]
+
 use std::error::Error as _;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};

@@ -1,5 +1,7 @@
 //! The few `bpf` commands that aya does not offer.
 
+#![allow(unsafe_code, reason = "it makes system calls that no library wraps")]
+
 use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};

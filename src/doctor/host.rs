@@ -1,5 +1,7 @@
 //! The kernel, its routes and rules, and this user's privileges.
 
+#![allow(unsafe_code, reason = "it opens an AF_XDP socket, which nix cannot")]
+
 use std::fs;
 
 use nix::errno::Errno;

@@ -1,5 +1,7 @@
 //! Loads bpf/loop.c, and shares memory with its tester.
 
+#![allow(unsafe_code, reason = "it shares a struct with a BPF program")]
+
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering::Relaxed;

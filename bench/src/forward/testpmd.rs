@@ -3,6 +3,8 @@
 //! It never sleeps, and shares its core with the thread that receives for it. It measured fastest with that thread at
 //! the highest priority and the driver's busy polling off, so that is how it runs.
 
+#![allow(unsafe_code, reason = "it sets a thread's priority")]
+
 use anyhow::Result;
 use nix::errno::Errno;
 

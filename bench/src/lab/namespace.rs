@@ -3,6 +3,8 @@
 //! The mount namespace gives the node a `/sys` that shows its own interfaces, and lets a BPF file system that a router
 //! mounts outlive that router's process but not the lab.
 
+#![allow(unsafe_code, reason = "it enters namespaces between fork and exec")]
+
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;

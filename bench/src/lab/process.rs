@@ -1,5 +1,7 @@
 //! Child processes that cannot outlive the lab, and whose errors quote their logs.
 
+#![allow(unsafe_code, reason = "it runs code between fork and exec")]
+
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};

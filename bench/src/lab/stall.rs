@@ -1,5 +1,7 @@
 //! Noticing when the machine itself stands still, as a virtual one does while its host runs something else.
 
+#![allow(unsafe_code, reason = "it sets a thread's priority")]
+
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;

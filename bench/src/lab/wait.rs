@@ -1,5 +1,7 @@
 //! Waiting on conditions. Every wait has a deadline, and gives way to Ctrl-C so that destructors clean up.
 
+#![allow(unsafe_code, reason = "it installs a signal handler")]
+
 use std::fmt::{self, Debug, Display};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;

@@ -1,5 +1,7 @@
 //! DPDK's tables, where DPDK is installed: dpdk/fib.c is compiled on the spot and loaded into this process.
 
+#![allow(unsafe_code, reason = "it calls DPDK")]
+
 use std::ffi::{CStr, CString, c_int, c_void};
 use std::io;
 use std::os::unix::ffi::OsStringExt;

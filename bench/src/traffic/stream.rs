@@ -1,5 +1,7 @@
 //! A steady one-way stream of numbered UDP packets, which tells exactly which were lost and when they were sent.
 
+#![allow(unsafe_code, reason = "it sets a thread's priority")]
+
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::unix::thread::JoinHandleExt;

@@ -1,5 +1,7 @@
 //! A packet socket on one interface of a node: whole frames out, whole frames in.
 
+#![allow(unsafe_code, reason = "it uses packet sockets")]
+
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};

@@ -1,5 +1,7 @@
 //! The dataplane's end of the delta channel. The writer cannot make it block, fault or return half a batch.
 
+#![allow(unsafe_code, reason = "it takes ownership of passed descriptors")]
+
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;

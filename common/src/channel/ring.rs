@@ -1,5 +1,7 @@
 //! The delta channel's shared memory. The other process may write any of it at any time, so every access is atomic.
 
+#![allow(unsafe_code, reason = "it maps memory that another process shares")]
+
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;

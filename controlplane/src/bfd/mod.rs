@@ -5,6 +5,7 @@
 
 mod fsm;
 mod packet;
+mod priority;
 mod table;
 mod transport;
 
@@ -85,8 +86,7 @@ impl Bfd {
     }
 
     fn run(&self, wake: &EventFd) {
-        // SAFETY: it takes no pointers. On Linux it concerns only this thread, and without the privilege it does nothing.
-        unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -15) };
+        priority::raise();
         loop {
             let _ = wake.read();
             let mut shared = self.lock();

@@ -1,5 +1,7 @@
 //! Hands a ring to each dataplane that connects, and wakes the RIB when it has made room or gone.
 
+#![allow(unsafe_code, reason = "it registers a descriptor with tokio")]
+
 use std::io;
 use std::os::fd::AsFd;
 use std::time::Duration;

@@ -1,5 +1,7 @@
 //! TCP sockets for sessions, and the options of Linux that no library wraps. All of the session layer's `unsafe` is here.
 
+#![allow(unsafe_code, reason = "it sets socket options that no library wraps")]
+
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};

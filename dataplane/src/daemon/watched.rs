@@ -1,5 +1,7 @@
 //! Waiting on a descriptor that is read a bounded amount at a time, so that no source starves the others.
 
+#![allow(unsafe_code, reason = "it registers a descriptor with tokio")]
+
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 

@@ -1,5 +1,7 @@
 //! The ethtool ioctl: a device's driver, queues and VLAN offloads.
 
+#![allow(unsafe_code, reason = "it makes the ethtool ioctl")]
+
 use std::ffi::CStr;
 use std::io;
 use std::os::fd::AsRawFd;

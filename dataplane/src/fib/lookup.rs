@@ -4,6 +4,8 @@
 //! and it prefetches what the next pass reads, so the cache misses of a whole batch overlap. Vector gathers
 //! measured slower than this: they wait for their misses, where a prefetch does not.
 
+#![allow(unsafe_code, reason = "it reads the trie without bounds checks")]
+
 use std::hint::cold_path;
 use std::net::IpAddr;
 use std::sync::atomic::AtomicU32;

@@ -8,6 +8,7 @@
 mod fast_path;
 mod forward;
 mod fragment;
+mod frame;
 mod icmp;
 mod ingress;
 mod ipv4;
@@ -29,55 +30,19 @@ pub use peregrine_ebpf::layout::{AdjacencyId, DropReason, InterfaceId, PortId};
 
 use self::fast_path::FastPath;
 use self::forward::Forwarder;
+pub use self::frame::{Frame, MIN_BUFFER};
 use self::icmp::Reporter;
 use self::ingress::Ingress;
 use self::ipv4::Ipv4;
 use self::ipv6::Ipv6;
 pub use self::outbox::{Egress, Outbox, OutboxFrame};
-use self::version::{Header, Version};
+use self::version::Version;
 pub use crate::compat::{Next, Outgoing, Reason, Verdict};
 use crate::fib::Generation;
-use crate::packet::{TAG_BYTES, TYPE_IPV4, TYPE_IPV6, payload};
+use crate::packet::{TYPE_IPV4, TYPE_IPV6, payload};
 
 /// How many frames are looked up together.
 const BATCH: usize = 256;
-
-/// A frame's buffer is at least this long, so that headers are read without a check on each byte.
-pub const MIN_BUFFER: usize = 128;
-
-/// An Ethernet frame at the start of a buffer.
-pub struct Frame<'a> {
-    buffer: &'a mut [u8],
-    length: usize,
-}
-
-impl<'a> Frame<'a> {
-    /// # Panics
-    ///
-    /// If the buffer is shorter than [`MIN_BUFFER`], or lacks room for the frame to grow by a VLAN tag.
-    #[inline]
-    pub fn new(buffer: &'a mut [u8], length: usize) -> Frame<'a> {
-        assert!(buffer.len() >= MIN_BUFFER.max(length + TAG_BYTES), "the buffer is too short for the frame");
-        Frame { buffer, length }
-    }
-
-    #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        &self.buffer[..self.length]
-    }
-
-    /// The start of the buffer. Bytes past the end of a short frame are whatever it held.
-    #[inline(always)]
-    fn head(&mut self) -> &mut [u8; MIN_BUFFER] {
-        // SAFETY: `new` checked the buffer's length.
-        unsafe { self.buffer.first_chunk_mut().unwrap_unchecked() }
-    }
-
-    #[inline(always)]
-    fn header(&mut self, ip_at: usize) -> &mut Header {
-        self.head()[ip_at % 32..].first_chunk_mut().expect("the head holds a header")
-    }
-}
 
 /// What became of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

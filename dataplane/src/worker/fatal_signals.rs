@@ -3,6 +3,8 @@
 //! The kernel clears the robust futex that says that workers are present only after it has written the core file.
 //! Until then the program would send packets to sockets that nobody reads.
 
+#![allow(unsafe_code, reason = "it installs signal handlers")]
+
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 

@@ -1,5 +1,7 @@
 //! What a worker does with a batch of received frames: through the pipeline, and on to a transmit ring.
 
+#![allow(unsafe_code, reason = "it shares frames with the kernel")]
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;

@@ -1,5 +1,7 @@
 //! A UMEM, and who owns each of its frames.
 
+#![allow(unsafe_code, reason = "it shares frames with the kernel")]
+
 use std::error::Error;
 use std::io;
 use std::num::NonZeroU32;

@@ -1,5 +1,7 @@
 //! One AF_XDP socket and its four rings.
 
+#![allow(unsafe_code, reason = "it shares rings with the kernel")]
+
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,5 +1,7 @@
 //! A batch is seen whole or not at all: by readers during swaps, and by the next process after a kill.
 
+#![allow(unsafe_code, reason = "it forks")]
+
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use nix::sys::signal::{Signal, kill};
