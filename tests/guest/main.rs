@@ -7,6 +7,7 @@ mod machine;
 mod matrix;
 mod router;
 mod traffic;
+mod tunnels;
 mod workers;
 mod zero_copy;
 
