@@ -18,7 +18,7 @@ const IPV6_LENGTHS: [usize; 29] = [
 /// The first sixteen bits of the regional registries' blocks, each of which is taken as a /12.
 const IPV6_BLOCKS: [u16; 5] = [0x2400, 0x2600, 0x2800, 0x2a00, 0x2c00];
 
-/// Exactly so many distinct prefixes, sorted. None is private to a lab or multicast.
+/// Exactly so many distinct prefixes, sorted. None is private to a lab, link-local or multicast.
 pub fn generate(ipv4: usize, ipv6: usize, seed: u64) -> Vec<Prefix> {
     let mut random = Rng::with_seed(seed);
     let mut table = Vec::with_capacity(ipv4 + ipv6);
@@ -50,8 +50,8 @@ fn fill(table: &mut Vec<Prefix>, family: Family, (shortest, spread): (u8, &[usiz
             };
             let run = (0..random.u128(1..=8)).map(|step| start + (step << (128 - length)));
             let run = run.filter_map(|bits| Prefix::from_bits(family, bits, length));
-            for prefix in run.filter(|prefix| family == Family::Ipv6 || !matches!(prefix.octets()[0], 10 | 127 | 224..))
-            {
+            let is_special = |prefix: &Prefix| matches!(prefix.octets()[..2], [10 | 127 | 224.., _] | [169, 254]);
+            for prefix in run.filter(|prefix| family == Family::Ipv6 || !is_special(prefix)) {
                 if seen.len() < wanted && seen.insert(prefix.bits()) {
                     table.push(prefix);
                 }

@@ -22,7 +22,8 @@ fn is_within_a_martian_block(prefix: &Prefix) -> bool {
     let length = prefix.length();
     match prefix.address() {
         IpAddr::V4(address) => {
-            (address.octets()[0] == 0 || address.is_loopback()) && length >= 8
+            // 0.0.0.0/32 is found in real tables and attracts no traffic, so it is passed on, as BIRD does.
+            (address.octets()[0] == 0 || address.is_loopback()) && length >= 8 && (prefix.bits(), length) != (0, 32)
                 || address.is_multicast() && length >= 4
                 || address.is_broadcast()
                 // Data centres route single addresses of this block to services.
