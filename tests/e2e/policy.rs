@@ -53,6 +53,17 @@ fn rules_filter_and_edit_routes_and_a_changed_prefix_list_applies_without_a_rese
 }
 
 #[test]
+fn an_internal_neighbors_routes_are_never_damped() -> Result<()> {
+    let network = Exchange::new(1)?;
+    let router = network.router.peregrine(&config(&[&neighbor(1, crate::exchange::ASN, "damping = true")]))?;
+    let neighbor = network.speaker(1, crate::exchange::ASN)?;
+    let prefix = "20.0.0.0/8";
+    (0..8).try_for_each(|_| neighbor.announce(prefix, &[9]).and_then(|()| neighbor.withdraw(prefix)))?;
+    neighbor.announce(prefix, &[10])?;
+    wait_verdict(&router, "20.0.0.0/8 from 10", "accepted")
+}
+
+#[test]
 fn a_flapping_route_is_held_back_only_where_damping_is_on_and_returns_when_it_is_quiet() -> Result<()> {
     let network = Exchange::new(2)?;
     let router = network

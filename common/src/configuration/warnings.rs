@@ -10,6 +10,14 @@ impl Config {
         let mut warnings = self.include_warnings.clone();
         let mut unrestricted = Vec::new();
         for neighbor in &self.neighbors {
+            let no_effect = match neighbor.kind(&self.router) {
+                PeerKind::Internal if neighbor.damping => Some("is internal, so its routes are not damped (RFC 2439)"),
+                PeerKind::Confederation if neighbor.relationship.is_some() => {
+                    Some("is in our confederation, where a `relationship` filters no routes")
+                }
+                _ => None,
+            };
+            warnings.extend(no_effect.map(|why| format!("neighbor {} {why}", neighbor.endpoint)));
             if neighbor.kind(&self.router) == PeerKind::Internal || neighbor.relationship.is_some() {
                 continue;
             }

@@ -146,6 +146,16 @@ fn an_external_neighbor_without_a_policy_is_warned_of() {
     assert_eq!(warnings("local-as = 64500"), "");
 }
 
+#[test]
+fn a_key_that_has_no_effect_on_this_kind_of_neighbor_is_warned_of() {
+    let warnings = |router: &str, neighbor: &str| {
+        Config::parse(&format!("{ROUTER}{router}\n{NEIGHBOR}{neighbor}")).unwrap().warnings().join("\n")
+    };
+    assert!(warnings("", "local-as = 64500\ndamping = true").contains("its routes are not damped"));
+    let member = "confederation-id = 1\nconfederation-members = [64500]";
+    assert!(warnings(member, "relationship = 'peer'").contains("a `relationship` filters no routes"));
+}
+
 proptest! {
     #![proptest_config(crate::testing::seeded())]
 

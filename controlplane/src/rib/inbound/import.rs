@@ -129,7 +129,8 @@ impl Import {
             peer_asn: session.asn,
             relationship,
             blackhole: neighbor.blackhole,
-            damping: neighbor.damping,
+            // Damping an internal route could make our routers disagree, and so loop (RFC 2439 section 5).
+            damping: neighbor.damping && session.kind != PeerKind::Internal,
             direct: external && neighbor.multihop.is_none_or(|hops| hops <= 1) && session.interface.is_some(),
             marks,
             own_asns: [router.public_asn(), router.asn, session.local_asn],
