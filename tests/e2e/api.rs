@@ -16,7 +16,7 @@ const PAGE: &str = include_str!("../../docs/api.md");
 fn fields(value: &Value, names: &mut BTreeSet<String>) {
     for (name, inner) in value.as_object().into_iter().flatten() {
         names.insert(name.clone());
-        if !["drops", "queues", "withheld_from"].contains(&name.as_str()) {
+        if !["drops", "preferred", "queues", "withheld_from"].contains(&name.as_str()) {
             fields(inner, names);
         }
     }

@@ -59,7 +59,7 @@ pub struct Args {
     /// Measure again whenever a virtual machine's host took more of the two cores than this
     #[arg(long, value_name = "PERCENT", default_value_t = 100, value_parser = clap::value_parser!(u8).range(..=100))]
     max_stolen: u8,
-    /// A line for Peregrine's [dataplane] table, such as 'busy-poll = true'; may be repeated
+    /// A line for Peregrine's `[dataplane]` table, such as 'busy-poll = true'; may be repeated
     #[arg(long = "set", value_name = "LINE")]
     settings: Vec<String>,
     #[command(flatten)]

@@ -1,7 +1,7 @@
 //! The host as Linux has it: links, addresses, neighbours, routes, rules, IPsec policies and IP settings.
 //!
 //! All of it comes through netlink, since sysfs and /proc/sys may show another namespace. [`snapshot`] reads it once,
-//! and [`watch`] keeps it current.
+//! and [`watch()`] keeps it current.
 
 mod announcements;
 pub mod checks;

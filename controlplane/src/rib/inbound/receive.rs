@@ -86,14 +86,14 @@ impl Inbound {
         }
     }
 
-    /// Does a slice of [`Task::Purge`]: removes all of a peer's paths.
+    /// Does a slice of `Task::Purge`: removes all of a peer's paths.
     pub fn purge(&mut self, routes: &mut Routes, peer: PeerId, slice: &Slice) {
         for id in slice.ids() {
             self.remove(routes, id, peer, routes.table()[id].paths_of(peer), |_| true);
         }
     }
 
-    /// Does a slice of [`Task::Sweep`]: removes a peer's paths of one family from before `epoch`.
+    /// Does a slice of `Task::Sweep`: removes a peer's paths of one family from before `epoch`.
     pub fn sweep(&mut self, routes: &mut Routes, peer: PeerId, family: AfiSafi, epoch: u8, slice: &Slice) {
         let older = |path: &Path| (1..128).contains(&epoch.wrapping_sub(path.epoch));
         for id in slice.ids() {
