@@ -178,8 +178,9 @@ fn check_table(file: &Path) -> Result<usize> {
         // Nor does bgpkit keep a table's path identifiers.
         let mut routes = Route::ours(batch);
         routes.iter_mut().flat_map(|route| &mut route.nlri).for_each(|nlri| nlri.path_id = 0);
-        // A collector's own routes have no ORIGIN, and no neighbour could send them.
-        route::assert_same(routes, entry.into_iter().filter(|entry| entry.origin.is_some()).collect());
+        // A collector's own routes have no ORIGIN, and are read as INCOMPLETE.
+        let entry = entry.map(|entry| Route { origin: entry.origin.or(Some(2)), ..entry });
+        route::assert_same(routes, entry.into_iter().collect());
         invariants::check_update(batch, format(true, true));
         count += 1;
         Ok(())
