@@ -143,8 +143,7 @@ impl Recursion {
     pub fn resolve_one(&mut self, routes: &mut Routes, id: NextHopId) -> Option<PeerId> {
         let hop = &routes.next_hops()[id];
         let key = hop.key?;
-        let mut resolution = Resolver::new(routes).next_hop(&key);
-        resolution.handed_over = matches!(&resolution.reach, Reach::Gateways(gateways) if routes.hands_over(gateways));
+        let resolution = Resolver::new(routes).next_hop(&key);
         self.hands_over |= resolution.handed_over;
         if resolution.recursive {
             self.watched.insert(Prefix::host(key.next_hop.address));

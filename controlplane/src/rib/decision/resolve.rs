@@ -56,7 +56,14 @@ impl<'a> Resolver<'a> {
         Resolution { invalid: true, ..self.fail(address, why) }
     }
 
+    /// Resolves a next hop, and notes whether its traffic is handed to the kernel.
     pub fn next_hop(&mut self, key: &HopKey) -> Resolution {
+        let resolution = self.reach_next_hop(key);
+        let handed_over = matches!(&resolution.reach, Reach::Gateways(gateways) if self.routes.hands_over(gateways));
+        Resolution { handed_over, ..resolution }
+    }
+
+    fn reach_next_hop(&mut self, key: &HopKey) -> Resolution {
         let (address, host) = (key.next_hop.address, self.routes.host());
         if address.is_unspecified() && self.routes.peers().is_local(key.peer) {
             return reached(Reach::Local, 0);

@@ -110,8 +110,12 @@ impl<'a> Trial<'a> {
         let origination =
             Origination { overrides: self.rib.overrides, usable_statics: self.rib.recursion.usable_statics() };
         let usable = |route: &&Static| {
-            let reach = Resolver::new(routes).static_reach(route);
-            route.discard == Some(Discard::Unreachable) || matches!(reach, Reach::Blackhole | Reach::Gateways(_))
+            route.discard == Some(Discard::Unreachable)
+                || match Resolver::new(routes).static_reach(route) {
+                    Reach::Blackhole => true,
+                    Reach::Gateways(gateways) => routes.obstacle(&route.prefix, &gateways).is_none(),
+                    Reach::None | Reach::Local => false,
+                }
         };
         let mut own = BTreeMap::<_, Vec<_>>::new();
         for kind in Local::ALL {

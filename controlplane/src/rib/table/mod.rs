@@ -197,6 +197,7 @@ impl Routes {
 
     /// Exchanges the settings, and whether a FIB is written, and queues no work. A dry run does so for a moment.
     pub fn swap_settings(&mut self, (settings, forwards): (Arc<Settings>, bool)) -> (Arc<Settings>, bool) {
+        self.delivery = Delivery::new(&settings, &self.host);
         (std::mem::replace(&mut self.settings, settings), std::mem::replace(&mut self.forwards, forwards))
     }
 
