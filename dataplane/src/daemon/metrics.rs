@@ -91,7 +91,7 @@ fn add_status(page: &mut Page, status: &Status) {
             "Routes of an earlier control-plane connection that are still in use.",
             status.stale_routes,
         ),
-        ("fib_groups", "Egress-hop groups.", status.groups),
+        ("fib_groups", "Next-hop groups.", status.groups),
         ("fib_generations_total", "Atomic changes to the FIB.", status.generation),
         (
             "dataplane_channel_connected",

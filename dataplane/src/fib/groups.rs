@@ -1,4 +1,4 @@
-//! Egress-hop groups: the level between prefixes and adjacencies.
+//! Next-hop groups: the level between prefixes and adjacencies.
 //!
 //! A group's definition and the state of the links give its action word. When a link goes down, the words of the
 //! groups that use it are worked out again and published at once, however many prefixes point at them.
