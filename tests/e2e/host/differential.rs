@@ -135,7 +135,10 @@ impl Scenario {
     }
 
     fn add_rule(&mut self, prefix: &Prefix, random: &mut Rng) {
-        let selector = ["fwmark 1", "iif lo", "oif lo", "uidrange 1000-2000"][random.usize(..4)];
+        let (ingress, sources) = (&self.names[INGRESS], ["10.9.0.0/25", "fd09::/121"][prefix.family() as usize]);
+        let of_transit = [format!("iif {ingress}"), format!("from {sources}"), "tos 0x10".into(), "dport 9".into()];
+        let of_no_transit = ["fwmark 1", "iif lo", "oif lo", "uidrange 1000-2000"].map(String::from);
+        let selector = [of_transit, of_no_transit].concat().swap_remove(random.usize(..8));
         self.commands.push(format!("route add {prefix} via {} table 100", on_link(prefix.family(), 2, 11)));
         self.commands.push(format!("rule add to {prefix} {selector} lookup 100"));
     }
