@@ -266,8 +266,9 @@ fn tsc_kilohertz() -> u64 {
 }
 
 fn qemu_command(node: &Node, image: &Path, kernel: &str, nics: &[Nic]) -> Command {
+    // With a thread for each CPU, one may run stale code while the kernel patches itself, and die of "Oops: int3".
     let mut arguments = String::from(
-        "-nodefaults -display none -no-reboot -machine q35 -accel tcg -cpu Westmere -smp 2 -m 2G \
+        "-nodefaults -display none -no-reboot -machine q35 -accel tcg,thread=single -cpu Westmere -smp 2 -m 2G \
          -kernel image/vmlinuz -initrd image/initrd -drive file=image/disk,format=raw,if=virtio,snapshot=on \
          -drive file=program.disk,format=raw,if=virtio,readonly=on \
          -serial file:console.log -qmp unix:monitor.sock,server=on,wait=off \
