@@ -126,6 +126,19 @@ OUT_OF_LINE int choose_member(u32 action, u32 hash)
 	return ACTION_NO_ROUTE;
 }
 
+/* choose_member, with no call and no branch on the hash for a list of two. No branch predictor can guess a hash. */
+INLINE u32 choose_member_inline(const struct State *state, u32 action, u32 hash)
+{
+	const u32 *list = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), last_word, ACTION_NO_ROUTE);
+
+	if (unlikely(list[0] != 2))
+		return choose_member(action, hash);
+	u64 second = (u64)list[1] - hash;
+
+	OPAQUE(second);
+	return list[2 + 2 * (second >> 63)];
+}
+
 /* The next hop of a route that has an MTU, if a packet of this length fits. Else an action that is punted. */
 OUT_OF_LINE int next_hop_if_fits(u32 action, u32 length)
 {

@@ -76,7 +76,8 @@ INLINE bool rewrite(struct xdp_md *ctx, const struct packet *packet, u64 identit
 	return 1;
 }
 
-OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port);
+/* Stands for a verdict when a frame's headers are not all in its first buffer. */
+enum { NEEDS_COPY = XDP_ABORTED };
 
 /* Gives the verdict. The headers are read from `copy`, or from the frame's first buffer if that is null. */
 INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port, void *copy)
@@ -97,7 +98,7 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	u64 outcome = decide(ctx, state, &packet, port, frame, end);
 
 	if (!copy && unlikely(outcome == SPLIT_HEADERS))
-		return general_path_on_copy(ctx, port);
+		return NEEDS_COPY;
 	u64 *in = count[port];
 
 	in[COUNTER_RX_PACKETS]++;
@@ -148,6 +149,16 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
 		in[COUNTER_UNTRACED]++;
 	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
+}
+
+OUT_OF_LINE int general_path_in_place(struct xdp_md *ctx, u32 port)
+{
+	struct State *state = only_value(&fib);
+	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
+	u64 number = port;
+
+	OPAQUE(number);
+	return state && count ? general_path(ctx, state, count, number % MAX_PORTS, 0) : XDP_PASS;
 }
 
 OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port)

@@ -36,6 +36,22 @@ struct address {
 	u64 first, second;
 };
 
+INLINE struct address source_of(const void *ip, const bool ipv6)
+{
+	const struct ipv4 *ip4 = ip;
+	const struct ipv6 *ip6 = ip;
+
+	return (struct address){ ipv6 ? ip6->source[0] : ip4->source, ipv6 ? ip6->source[1] : 0 };
+}
+
+INLINE struct address destination_of(const void *ip, const bool ipv6)
+{
+	const struct ipv4 *ip4 = ip;
+	const struct ipv6 *ip6 = ip;
+
+	return (struct address){ ipv6 ? ip6->destination[0] : ip4->destination, ipv6 ? ip6->destination[1] : 0 };
+}
+
 INLINE bool has_ports(u8 protocol)
 {
 	return protocol == TCP || protocol == UDP || protocol == SCTP;

@@ -35,25 +35,41 @@ OUT_OF_LINE int leaves_by(u32 action, u32 interface)
 	return 0;
 }
 
+/* Gives 0 if a packet may come in on `interface` from a source whose route has the action `back`, or else why not. */
+OUT_OF_LINE int judge_way_back(u32 back, u32 interface, u32 flags, u32 ipv6)
+{
+	const struct State *state = only_value(&fib);
+
+	if (!ipv6 && back == ACTION_LOCAL)
+		return DROP_MARTIAN_SOURCE;
+	if ((flags & INTERFACE_LOOSE) && back >= ACTION_BLACKHOLE)
+		return DROP_REVERSE_PATH;
+	if (!(flags & INTERFACE_STRICT) || leaves_by(back, interface))
+		return 0;
+	/* The way back from a virtual MAC is usually the interface below it. */
+	if (state && (flags & INTERFACE_MACVLAN) && leaves_by(back, READ(extension_of(state, interface)->lower)))
+		return 0;
+	return DROP_REVERSE_PATH;
+}
+
+/* Whether judge_way_back would give 0. The usual cases need no call. */
+INLINE bool is_good_way_back(struct State *state, u32 back, u32 interface, u32 flags, const bool ipv6)
+{
+	if (likely(flags & INTERFACE_STRICT ?
+			   back <= ACTION_ARGUMENT && interface_of(READ(adjacency_at(state, back)->link)) == interface :
+			   back < ACTION_LOCAL))
+		return 1;
+	return !judge_way_back(back, interface, flags, ipv6);
+}
+
 INLINE u32 check_source(const struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 			const void *ip)
 {
-	const struct ipv4 *ip4 = ip;
-	const struct ipv6 *ip6 = ip;
-	struct address source = { ipv6 ? ip6->source[0] : ip4->source, ipv6 ? ip6->source[1] : 0 };
+	struct address source = source_of(ip, ipv6);
 
 	if (likely(!(flags & (INTERFACE_LOOSE | INTERFACE_STRICT)) && (ipv6 || !may_be_local(state, source.first))))
 		return 0;
-	u32 action = route_of(packet->root, ipv6 ? 6 : 4, source.first, source.second);
+	u32 back = route_of(packet->root, ipv6 ? 6 : 4, source.first, source.second);
 
-	if (!ipv6 && action == ACTION_LOCAL)
-		return DROP_MARTIAN_SOURCE;
-	if ((flags & INTERFACE_LOOSE) && action >= ACTION_BLACKHOLE)
-		return DROP_REVERSE_PATH;
-	if (!(flags & INTERFACE_STRICT) || leaves_by(action, packet->interface))
-		return 0;
-	/* The way back from a virtual MAC is usually the interface below it. */
-	if ((flags & INTERFACE_MACVLAN) && leaves_by(action, READ(extension_of(state, packet->interface)->lower)))
-		return 0;
-	return DROP_REVERSE_PATH;
+	return judge_way_back(back, packet->interface, flags, ipv6);
 }

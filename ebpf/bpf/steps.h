@@ -1,6 +1,6 @@
 /*
  * The hook for steps: the checks that an interface's flags turn on. Each step has a header of its own, and keeps any
- * state in maps of its own. The fast path needs no change for a new one, as it declines flags that it does not name.
+ * state in maps of its own. The fast path declines its packets unless it is also hooked into fast_steps.h.
  * The dataplane's pipeline/steps/mod.rs runs the same steps in the same order.
  */
 #pragma once

@@ -25,7 +25,6 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 
 	if (likely(verdict != DECLINED))
 		return verdict;
-	/* What the general path needs must not take registers from the fast one. */
-	asm volatile("" : "+r"(ctx), "+r"(state), "+r"(count), "+r"(port) : : "memory");
-	return general_path(ctx, state, count, port, 0);
+	verdict = general_path_in_place(ctx, port);
+	return likely(verdict != NEEDS_COPY) ? verdict : general_path_on_copy(ctx, port);
 }

@@ -135,6 +135,21 @@ impl Generation {
         Action::from_bits(self.word(list + 2 + 2 * below))
     }
 
+    /// Replaces each multipath action with that of the member which takes the flow with the hash beside it.
+    #[inline(always)]
+    pub(crate) fn choose_members(&self, actions: &mut [Action], hashes: &[u32]) {
+        let words = self.memory.words();
+        for (action, &hash) in actions.iter_mut().zip(hashes) {
+            let Some(list) = action.multipath_list() else { continue };
+            *action = match words.get(list as usize..list as usize + 5) {
+                Some(pair) if pair[0].load(Relaxed) == 2 => {
+                    Action::from_bits(pair[2 + 2 * usize::from(pair[1].load(Relaxed) < hash)].load(Relaxed))
+                }
+                _ => self.choose_member(list, hash),
+            };
+        }
+    }
+
     /// A multipath list's member as a plain next hop, and the MTU of its route, which is `u32::MAX` if it has none.
     #[inline]
     pub(crate) fn next_hop_and_mtu(&self, member: Action) -> (Action, u32) {

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use peregrine_ebpf::layout::{INTERFACE_ROUTED, InterfaceId, MAC_MASK, PortId, VLAN_IDS};
+use peregrine_ebpf::layout::{INTERFACE_ROUTED, InterfaceId, MAC_MASK, PortId, State, VLAN_IDS};
 
 use super::MIN_BUFFER;
 use crate::fib::Generation;
@@ -38,8 +38,9 @@ impl IngressInterface {
     /// Stands for a VLAN that has no sub-interface.
     const UNKNOWN: IngressInterface = IngressInterface { id: InterfaceId::new(0), mac: NOBODY, flags: 0 };
 
-    fn read(generation: &Generation, id: InterfaceId) -> IngressInterface {
-        let record = generation.record(id);
+    #[inline(always)]
+    fn read(state: &State, id: InterfaceId) -> IngressInterface {
+        let record = &state.interfaces[id.index()];
         let flags = record.flags.load(Relaxed);
         let mac = if flags & INTERFACE_ROUTED == 0 { NOBODY } else { record.load_identity().mac() };
         IngressInterface { id, mac, flags }
@@ -49,6 +50,7 @@ impl IngressInterface {
 /// A port and its sub-interfaces, for one batch.
 pub struct Ingress<'a> {
     generation: &'a Generation,
+    state: &'a State,
     port: IngressInterface,
     vlans: &'a [AtomicU16; VLAN_IDS],
 }
@@ -56,8 +58,13 @@ pub struct Ingress<'a> {
 impl<'a> Ingress<'a> {
     pub fn new(generation: &'a Generation, port: PortId) -> Ingress<'a> {
         let port = generation.receiver(port);
-        let vlans = &generation.state().vlans[port.index()];
-        Ingress { generation, port: IngressInterface::read(generation, port.into()), vlans }
+        let state = generation.state();
+        Ingress {
+            generation,
+            state,
+            port: IngressInterface::read(state, port.into()),
+            vlans: &state.vlans[port.index()],
+        }
     }
 
     /// Calls `sorted` with the frame's type, or `None` if it is not unicast for an interface that we route.
@@ -73,27 +80,37 @@ impl<'a> Ingress<'a> {
         if ethertype != TYPE_VLAN && to == self.port.mac {
             return sorted(Some(ethertype), arrival(self.port, ETHERNET_BYTES));
         }
-        let (mut on, ip_at) = match (ethertype, usize::from(u16_at(head, 14)) % VLAN_IDS) {
+        let vlan = usize::from(u16_at(head, 14)) % VLAN_IDS;
+        if ethertype == TYPE_VLAN && vlan != 0 {
+            let number = self.vlans[vlan].load(Acquire);
+            let id = InterfaceId::new(number.into());
+            let record = &self.state.interfaces[id.index()];
+            let flags = record.flags.load(Relaxed);
+            if number != 0 && flags & INTERFACE_ROUTED != 0 && to == record.load_identity().mac() {
+                let on = IngressInterface { id, mac: to, flags };
+                return sorted(Some(u16_at(head, 16)), arrival(on, ETHERNET_BYTES + TAG_BYTES));
+            }
+        }
+        let (on, ip_at) = self.find(head);
+        sorted((to == on.mac).then_some(u16_at(head, ip_at - 2)), arrival(on, ip_at));
+    }
+
+    /// The interface that any frame arrives on, and the length of the frame's Ethernet header.
+    #[inline(never)]
+    fn find(&self, head: &[u8; MIN_BUFFER]) -> (IngressInterface, usize) {
+        let (to, ethertype) = (u64::from_le_bytes(bytes_at(head, 0)) & MAC_MASK, u16_at(head, 12));
+        let (on, ip_at) = match (ethertype, usize::from(u16_at(head, 14)) % VLAN_IDS) {
             // Id 0 carries only a priority.
             (TYPE_VLAN, 0) => (self.port, ETHERNET_BYTES + TAG_BYTES),
             (TYPE_VLAN, vlan) => match self.vlans[vlan].load(Acquire) {
                 0 => (IngressInterface::UNKNOWN, ETHERNET_BYTES + TAG_BYTES),
-                number => (
-                    IngressInterface::read(self.generation, InterfaceId::new(number.into())),
-                    ETHERNET_BYTES + TAG_BYTES,
-                ),
+                number => {
+                    (IngressInterface::read(self.state, InterfaceId::new(number.into())), ETHERNET_BYTES + TAG_BYTES)
+                }
             },
             _ => (self.port, ETHERNET_BYTES),
         };
-        if to != on.mac && on.mac != NOBODY {
-            on = self.macvlan(on, to);
-        }
-        sorted((to == on.mac).then_some(u16_at(head, ip_at - 2)), arrival(on, ip_at));
-    }
-
-    /// The macvlan on `lower` that has the MAC `to`, or else `lower`.
-    #[inline(never)]
-    fn macvlan(&self, lower: IngressInterface, to: u64) -> IngressInterface {
-        self.generation.find_macvlan(lower.id, to).map_or(lower, |id| IngressInterface::read(self.generation, id))
+        let macvlan = (to != on.mac && on.mac != NOBODY).then(|| self.generation.find_macvlan(on.id, to)).flatten();
+        (macvlan.map_or(on, |id| IngressInterface::read(self.state, id)), ip_at)
     }
 }

@@ -1,11 +1,11 @@
 //! The IPv4 header (RFC 791, RFC 1812).
 
 use peregrine_common::Family;
-use peregrine_ebpf::layout::State;
 
 use super::DropReason;
+use super::columns::Ipv4Columns;
 use super::version::{Header, Version};
-use crate::fib::{Generation, may_be_local, mix};
+use crate::fib::mix;
 use crate::packet::*;
 
 pub const DONT_FRAGMENT: u16 = 0x4000;
@@ -26,38 +26,25 @@ pub fn is_fragment(header: &[u8]) -> bool {
 
 /// RFC 1812 section 5.3.7, except that 0.0.0.0/8 and 240.0.0.0/4 are routable, as in Linux.
 #[inline(always)]
-const fn is_martian(address: [u8; 4]) -> bool {
-    matches!(address, [0, 0, 0, 0] | [127 | 224..=239, ..] | [255, 255, 255, 255])
+pub fn is_martian(address: u32) -> bool {
+    (address == 0) | (address == u32::MAX) | (address >> 24 == 127) | (address >> 28 == 0xe)
 }
 
-/// By an address's first byte.
-static MAY_BE_MARTIAN: [bool; 256] = {
-    let (mut table, mut first) = ([false; 256], 0);
-    while first < 256 {
-        table[first] = is_martian([first as u8; 4]);
-        first += 1;
-    }
-    table
-};
+/// The word of a header that holds the TTL and the checksum, in memory order, after a hop (RFC 1624).
+#[inline(always)]
+pub fn after_hop(word: u32) -> u32 {
+    let checksum = (word >> 16) + 1;
+    (checksum + u32::from(checksum >= 0xffff)) << 16 | word.wrapping_sub(1) & 0xffff
+}
 
 impl Version for Ipv4 {
     const FAMILY: Family = Family::Ipv4;
     const HEADER_BYTES: usize = IPV4_BYTES;
     const HOPS_AT: usize = 8;
-    type Address = u32;
-
-    #[inline(always)]
-    fn destination(header: &[u8]) -> u32 {
-        u32::from_be_bytes(bytes_at(header, 16))
-    }
+    type Columns = Ipv4Columns;
 
     fn stays_on_link(header: &Header) -> bool {
         matches!(bytes_at::<4>(header, 16), [224..=239, ..] | [255, 255, 255, 255])
-    }
-
-    #[inline(always)]
-    fn lookup(generation: &Generation, destinations: &[u32], groups: &mut [u32]) {
-        generation.lookup_ipv4(destinations, groups);
     }
 
     /// RFC 1812 section 5.2.2.
@@ -76,25 +63,13 @@ impl Version for Ipv4 {
             Err(DropReason::BadChecksum)
         } else if length < header_length || length > available {
             Err(DropReason::Malformed)
-        } else if is_martian(bytes_at(header, 12)) {
+        } else if is_martian(u32::from_be_bytes(bytes_at(header, 12))) {
             Err(DropReason::MartianSource)
-        } else if is_martian(bytes_at(header, 16)) {
+        } else if is_martian(u32::from_be_bytes(bytes_at(header, 16))) {
             Err(DropReason::MartianDestination)
         } else {
             Ok(length)
         }
-    }
-
-    #[inline(always)]
-    fn fast_path_length(state: &State, header: &Header) -> Option<usize> {
-        let length = usize::from(u16_at(header, 2));
-        // A ones'-complement sum is a sum modulo 65,535, and this one is not zero.
-        let simple = header[0] == 0x45
-            && length >= IPV4_BYTES
-            && sum(&header[..IPV4_BYTES]).is_multiple_of(0xffff)
-            && !(MAY_BE_MARTIAN[usize::from(header[12])] | MAY_BE_MARTIAN[usize::from(header[16])])
-            && !may_be_local(state, bytes_at(header, 12));
-        simple.then_some(length)
     }
 
     #[inline(always)]
@@ -117,11 +92,9 @@ impl Version for Ipv4 {
         [word(12), word(16), flow].into_iter().fold(seed, mix) as u32
     }
 
-    /// Updates the checksum without adding up the header again (RFC 1624).
     #[inline(always)]
     fn decrement_hops(header: &mut Header) {
-        let checksum = u32::from(u16::from_le_bytes(bytes_at(header, 10))) + 1;
-        header[10..12].copy_from_slice(&((checksum + u32::from(checksum >= 0xffff)) as u16).to_le_bytes());
-        header[8] -= 1;
+        let word = after_hop(u32::from_le_bytes(bytes_at(header, 8)));
+        header[8..12].copy_from_slice(&word.to_le_bytes());
     }
 }

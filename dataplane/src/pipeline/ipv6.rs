@@ -1,11 +1,11 @@
 //! The IPv6 header (RFC 8200). Extension headers are forwarded as they are.
 
 use peregrine_common::Family;
-use peregrine_ebpf::layout::State;
 
 use super::DropReason;
+use super::columns::Ipv6Columns;
 use super::version::{Header, Version};
-use crate::fib::{Generation, mix};
+use crate::fib::mix;
 use crate::packet::*;
 
 const ROUTING: u8 = 43;
@@ -53,20 +53,10 @@ impl Version for Ipv6 {
     const FAMILY: Family = Family::Ipv6;
     const HEADER_BYTES: usize = IPV6_BYTES;
     const HOPS_AT: usize = 7;
-    type Address = [u8; 16];
-
-    #[inline(always)]
-    fn destination(header: &[u8]) -> [u8; 16] {
-        bytes_at(header, 24)
-    }
+    type Columns = Ipv6Columns;
 
     fn stays_on_link(header: &Header) -> bool {
         matches!(bytes_at(header, 24), [0xff, _] | [0xfe, 0x80..=0xbf])
-    }
-
-    #[inline(always)]
-    fn lookup(generation: &Generation, destinations: &[[u8; 16]], groups: &mut [u32]) {
-        generation.lookup_ipv6(destinations, groups);
     }
 
     #[inline(always)]
@@ -82,16 +72,6 @@ impl Version for Ipv6 {
         } else {
             Ok(length)
         }
-    }
-
-    #[inline(always)]
-    fn fast_path_length(_: &State, header: &Header) -> Option<usize> {
-        // Every martian, multicast and link-local address starts with a byte of 0, 0xfe or 0xff.
-        let simple = header[0] >> 4 == 6
-            && header[6] != HOP_BY_HOP
-            && matches!(header[8], 1..0xfe)
-            && matches!(header[24], 1..0xfe);
-        simple.then(|| IPV6_BYTES + usize::from(u16_at(header, 4)))
     }
 
     #[inline(always)]

@@ -5,6 +5,7 @@
 //! the [`Outbox`]. `fast_path` takes most packets, and the general path in `forward` takes any. The XDP
 //! program has two such paths too, and a test holds all four together.
 
+mod columns;
 mod fast_path;
 mod forward;
 mod fragment;
@@ -103,14 +104,11 @@ impl Pipeline {
                     head,
                     at as u8,
                     #[inline(always)]
-                    |ethertype, arrival| {
-                        let header = &head[usize::from(arrival.ip_at)..];
-                        match ethertype {
-                            Some(TYPE_IPV4) => self.ipv4.push(&mut ipv4, arrival, header),
-                            Some(TYPE_IPV6) => self.ipv6.push(&mut ipv6, arrival, header),
-                            _ if length < arrival.ip_at.into() => *outcome = Outcome::Drop(DropReason::Malformed),
-                            _ => *outcome = Outcome::Host,
-                        }
+                    |ethertype, arrival| match ethertype {
+                        Some(TYPE_IPV4) => self.ipv4.push(&mut ipv4, arrival, head, length),
+                        Some(TYPE_IPV6) => self.ipv6.push(&mut ipv6, arrival, head, length),
+                        _ if length < arrival.ip_at.into() => *outcome = Outcome::Drop(DropReason::Malformed),
+                        _ => *outcome = Outcome::Host,
                     },
                 );
             }

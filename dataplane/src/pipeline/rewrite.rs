@@ -6,7 +6,7 @@ use peregrine_common::Family;
 use peregrine_ebpf::layout::{INTERFACE_VETH, LinkWord, PortId};
 
 use super::version::Version;
-use super::{Frame, offload};
+use super::{Frame, MIN_BUFFER, offload};
 use crate::fib::Generation;
 use crate::packet::*;
 
@@ -30,6 +30,16 @@ impl L2Rewrite {
         L2Rewrite { ethernet, ip_at: ethernet_bytes(identity) as u8, port: out.load_port(), mtu: out.mtu.load(Relaxed) }
     }
 
+    /// Writes the Ethernet header over one of the same length, with no branch on which length that is.
+    #[inline(always)]
+    pub fn overwrite_ethernet(&self, head: &mut [u8; MIN_BUFFER]) {
+        // The last four bytes are the tag's id and the type, or else bytes that have just been written.
+        let last = usize::from(self.ip_at).wrapping_sub(ETHERNET_BYTES) & TAG_BYTES;
+        head[..ETHERNET_BYTES].copy_from_slice(&self.ethernet[..ETHERNET_BYTES]);
+        head[ETHERNET_BYTES - TAG_BYTES + last..][..TAG_BYTES]
+            .copy_from_slice(&self.ethernet[ETHERNET_BYTES - TAG_BYTES + last..][..TAG_BYTES]);
+    }
+
     /// Rewrites a frame whose packet is `length` bytes at `ip_at`, and which came from an interface with `in_flags`.
     #[inline(always)]
     pub fn rewrite<V: Version>(&self, frame: &mut Frame, ip_at: usize, length: usize, in_flags: u32) {
@@ -39,7 +49,7 @@ impl L2Rewrite {
         V::decrement_hops(frame.header(ip_at));
         let new_at = usize::from(self.ip_at);
         if new_at == ip_at {
-            frame.head()[..ip_at].copy_from_slice(&self.ethernet[..ip_at]);
+            self.overwrite_ethernet(frame.head());
         } else {
             std::hint::cold_path();
             frame.buffer.copy_within(ip_at..ip_at + length, new_at);

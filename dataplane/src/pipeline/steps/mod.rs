@@ -1,10 +1,11 @@
 //! The hook for steps: the checks that an interface's flags turn on.
 //!
 //! Each step has a file here and a header beside the XDP program's `steps.h`, which runs the same steps in the same
-//! order. The fast paths need no change for a new one, as they decline flags that they do not name.
+//! order. The fast path declines a step's packets unless the step is also hooked into [`fast`].
 
+pub mod fast;
 mod kernel_rules;
-mod source_check;
+pub mod source_check;
 
 use super::Outcome;
 use super::forward::Forwarder;

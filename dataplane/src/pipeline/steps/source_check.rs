@@ -19,8 +19,13 @@ pub fn run<V: Version>(generation: &Generation, packet: &[u8], arrival: Arrival)
     if !checks_route && !may_be_ours {
         return Ok(());
     }
-    let back = generation.route(source);
-    if source.is_ipv4() && back == Action::LOCAL {
+    judge(generation, V::FAMILY, generation.route(source), arrival)
+}
+
+/// Whether a packet may arrive as it did from a source whose route has the action `back`.
+#[inline(never)]
+pub fn judge(generation: &Generation, family: Family, back: Action, arrival: Arrival) -> Result<(), DropReason> {
+    if family == Family::Ipv4 && back == Action::LOCAL {
         return Err(DropReason::MartianSource);
     }
     let fails_loose = arrival.flags & INTERFACE_LOOSE != 0 && back.drops();

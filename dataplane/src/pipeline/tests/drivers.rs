@@ -93,9 +93,10 @@ fn a_packet_is_punted_from_a_cpu_for_which_its_egress_has_no_queue() {
         fib.memory().state().owner.store(1, SeqCst);
         for (queues, action) in [(cpu + 1, XDP_REDIRECT), (cpu, XDP_DROP)] {
             reconfigure(&mut fib, |interface| interface.redirect_cpus = Some(queues as u32));
-            // A tag on the way in takes the packet off the fast path.
-            for vlan in [None, Some(100)] {
-                let frame = Packet { vlan, ..Packet::to(Family::Ipv4, BEHIND_2) }.frame();
+            // An unfinished checksum takes the second packet off the fast path.
+            let mut packets = [(); 2].map(|()| Packet::to(Family::Ipv4, BEHIND_2));
+            packets[1].leave_unfinished();
+            for frame in packets.map(|packet| packet.frame()) {
                 assert_eq!(program.test_run(&frame, 1).unwrap().0, action, "{queues} queues, from CPU {cpu}");
             }
         }

@@ -49,23 +49,24 @@ pub fn random_frame(random: &mut fastrand::Rng) -> (Vec<u8>, bool) {
 /// An ordinary frame, and those that differ from it in one byte or by being near a limit.
 pub fn frames_around(packet: &Packet) -> Vec<Vec<u8>> {
     let (plain, mut frames) = (packet.frame(), Vec::new());
-    for at in 0..62 {
+    let ip_at = plain.len() - packet.ip().len();
+    for at in 0..ip_at + 48 {
         let flipped = (0..8).map(|bit| plain[at] ^ 1 << bit);
         for byte in flipped.chain([0, 1, 127, 224, 255, TCP, ICMPV6, DESTINATION_OPTIONS]) {
             let mut frame = plain.clone();
             frame[at] = byte;
-            if packet.source.is_ipv4() && !(24..26).contains(&at) {
-                put_u16(&mut frame, 24, 0);
-                seal(&mut frame[14..34], 10, 0);
+            if packet.source.is_ipv4() && !(ip_at + 10..ip_at + 12).contains(&at) {
+                seal(&mut frame[ip_at..ip_at + IPV4_BYTES], 10, 0);
             }
             frames.push(frame);
         }
     }
     for (length, protocol) in (0..42).chain(1238..1262).flat_map(|length| [(length, UDP), (length, TCP)]) {
         let mut packet = Packet { payload: vec![7; length], protocol, ..packet.clone() };
-        frames.push(packet.frame());
-        packet.leave_unfinished();
-        frames.push(packet.frame());
+        for _ in 0..2 {
+            frames.extend([packet.frame(), [&packet.frame()[..], &[0xee; 22][..=length % 22]].concat()]);
+            packet.leave_unfinished();
+        }
     }
     frames
 }

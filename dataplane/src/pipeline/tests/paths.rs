@@ -168,11 +168,78 @@ fn the_fast_paths_agree_with_the_general_ones_at_the_edges_of_what_they_accept()
             for network in [2, 3, 4, BEHIND_2, BEHIND_VLAN, WEIGHTED] {
                 frames.extend(frames_around(&Packet::to(family, network)));
             }
+            for network in [BEHIND_VLAN, WEIGHTED] {
+                frames.extend(frames_around(&Packet { vlan: Some(100), ..Packet::to(family, network) }));
+            }
         }
         frames.retain(|frame| !has_ipv4_options(frame));
         let fast = assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
         let by_program = fast.counted[0][COUNTER_FORWARDED] - fast.declined.0;
         assert!(by_program > 5000, "the program's fast path forwarded only {by_program}");
+    });
+}
+
+/// Many flows to each kind of egress, from each kind of ingress, some of them padded.
+fn edge_frames(stacked: bool) -> Vec<Vec<u8>> {
+    let mut frames = Vec::new();
+    for family in Family::ALL {
+        for (flow, network) in (0..60).zip([BEHIND_1, BEHIND_2, BEHIND_VLAN, WEIGHTED].into_iter().cycle()) {
+            let untagged =
+                Packet { source: address(family, BEHIND_1, 2), payload: vec![flow; 32], ..Packet::to(family, network) };
+            let tagged = Packet { source: address(family, BEHIND_VLAN, 2), vlan: Some(100), ..untagged.clone() };
+            let to_macvlan = stacked.then(|| [&MACVLAN[..], &untagged.frame()[6..]].concat());
+            let padded = |frame: Vec<u8>| [frame, vec![0xee; usize::from(flow % 3)]].concat();
+            frames.extend([untagged.frame(), tagged.frame()].into_iter().chain(to_macvlan).map(padded));
+        }
+    }
+    frames
+}
+
+#[test]
+fn tags_padding_source_checks_ecmp_bonds_and_macvlans_all_stay_on_the_fast_paths() {
+    with_program(|mut fib, mut program| {
+        for stacked in [false, true] {
+            if stacked {
+                stack_up(&mut fib);
+                // The way back to the untagged sources is now the bond.
+                for family in Family::ALL {
+                    let primary = vec![Gateway { address: Some(address(family, 1, 2)), interface: 5, weight: 1 }];
+                    let id = GroupId(u32::from(BEHIND_1) * 2 + family as u32);
+                    fib.apply(&[Delta::Group(id, Box::new(Group { primary, backup: vec![] }))]).unwrap();
+                    fib.set_neighbor(5, address(family, 1, 2), Some(mac(11)));
+                }
+            }
+            for check in steps::source_check::SETTINGS {
+                reconfigure(&mut fib, check);
+                let frames = edge_frames(stacked);
+                let fast = assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
+                assert_eq!((fast.counted[0][COUNTER_FORWARDED], fast.declined), (frames.len() as u64, (0, 0)));
+
+                // One batch of all of them goes through the loops that work on several packets at once.
+                let mut buffers: Vec<_> = frames.iter().map(|it| [&it[..], &[0; MIN_BUFFER]].concat()).collect();
+                let lengths = buffers.iter_mut().zip(&frames);
+                let mut batch: Vec<_> = lengths.map(|(buffer, frame)| Frame::new(buffer, frame.len())).collect();
+                let (mut pipeline, mut outcomes) = (Pipeline::new(0), vec![Outcome::Host; frames.len()]);
+                pipeline.process(&fib.generation(), PortId::new(0), &mut batch, &mut outcomes, Instant::now());
+                for (at, (frame, outcome)) in batch.iter().zip(outcomes).enumerate() {
+                    assert_eq!((outcome, frame.bytes()), (fast.pipeline[at].0, &fast.program[at].1[..]));
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn padding_that_goes_on_in_a_second_buffer_is_all_cut_off_and_counted() {
+    with_program(|fib, mut program| {
+        fib.memory().state().owner.store(1, SeqCst);
+        let frame = Packet::to(Family::Ipv4, BEHIND_2).frame();
+        let (padded, expected) = ([&frame[..], &[0xee; 30]].concat(), program.test_run(&frame, 1).unwrap());
+        for in_first_buffer in [1, 15, 29] {
+            let before = program.read_counters().unwrap();
+            assert_eq!(program.test_run_split(&padded, frame.len() as u32 + in_first_buffer).unwrap(), expected);
+            assert_eq!(counters_since(&program, &before)[0][COUNTER_RX_BYTES], padded.len() as u64);
+        }
     });
 }
 

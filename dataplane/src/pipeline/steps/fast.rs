@@ -1,0 +1,67 @@
+//! The hooks by which a step keeps its packets on the fast path. The XDP program's `fast_steps.h` is this file's twin.
+//!
+//! A packet that the fast path declines starts again on the general path. So a step has two halves. Matching has no
+//! effect, and may be repeated. Committing counts, polices and marks, and is done only when the fast path can no longer
+//! decline.
+//!
+//! A hook sees a transit packet that has a sound header with no IPv4 options and a TTL above 1, and has passed the
+//! source check.
+
+#![allow(unused_variables, dead_code, clippy::extra_unused_type_parameters, reason = "no step is hooked in")]
+
+use peregrine_ebpf::layout::*;
+
+use crate::pipeline::Outcome;
+use crate::pipeline::forward::Forwarder;
+use crate::pipeline::ingress::Arrival;
+use crate::pipeline::version::Version;
+
+/// The flags of an ingress for which [`match_in`] is called.
+pub const STEP_INGRESS_FLAGS: u32 = 0;
+/// The flags of an egress for which [`match_out`] is called.
+pub const STEP_EGRESS_FLAGS: u32 = 0;
+/// The flags of steps that watch from outside the pipeline, and so do not bear on it.
+pub const OBSERVER_FLAGS: u32 = 0;
+
+/// What matching tells the fast path to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    GoOn,
+    /// Leave the packet to the general path.
+    Decline,
+    /// Commit at once, since that is sure to end the packet's way.
+    Ends,
+}
+
+/// What the steps have matched, for [`commit`].
+#[derive(Default)]
+pub struct Matches {}
+
+/// Matches a packet that has a forwarding `action`, which a step may replace.
+#[inline]
+pub fn match_in<V: Version>(
+    forwarder: &Forwarder,
+    packet: &[u8],
+    arrival: Arrival,
+    matches: &mut Matches,
+    action: &mut Action,
+) -> Next {
+    Next::GoOn
+}
+
+/// Matches a packet that can leave by `egress`.
+#[inline]
+pub fn match_out<V: Version>(forwarder: &Forwarder, packet: &[u8], egress: InterfaceId, matches: &mut Matches) -> Next {
+    Next::GoOn
+}
+
+/// Carries out what was matched. A step that ends the packet's way gives its outcome.
+#[inline]
+pub fn commit<V: Version>(
+    forwarder: &mut Forwarder,
+    packet: &mut [u8],
+    arrival: Arrival,
+    matches: &Matches,
+) -> Result<(), Outcome> {
+    Ok(())
+}

@@ -1,0 +1,71 @@
+/*
+ * The hooks by which a step keeps its packets on the fast path. The dataplane's pipeline/steps/fast.rs is this file's
+ * twin.
+ *
+ * A packet that the fast path declines starts again on the general path, and may start once more in a worker. So a
+ * step has two halves. Matching has no effect, and may be repeated. Committing counts, polices and marks, and is done
+ * only when the fast path can no longer decline.
+ *
+ * A hook sees a transit packet that is whole in one buffer, has a sound header with no IPv4 options and a TTL above
+ * 1, and has passed the source check. No hook may move the frame's head or tail.
+ */
+#pragma once
+
+#include "fib.h"
+#include "packet.h"
+
+/* The flags of an ingress for which match_in is called. */
+enum { STEP_INGRESS_FLAGS = 0 };
+/* The flags of an egress for which match_out is called. */
+enum { STEP_EGRESS_FLAGS = 0 };
+/* The flags of an ingress for which observe_forwarded is called. */
+enum { OBSERVER_FLAGS = 0 };
+
+/* What matching tells the fast path to do. */
+enum {
+	STEP_GO_ON,
+	/* Leave the packet to the general path. */
+	STEP_DECLINE,
+	/* Commit at once, since that is sure to end the packet's way. */
+	STEP_ENDS,
+};
+
+/* What the steps have matched, for commit_matches. It starts as zeros. */
+struct matches {
+};
+
+/*
+ * Whether an observer wants a frame on the general path. It is asked first of all, on a port that has one of
+ * OBSERVER_FLAGS, and has no effect. `counters` are this CPU's, for that port.
+ */
+INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 port)
+{
+	return 0;
+}
+
+/* Matches a packet that has a forwarding `action`, which a step may replace. */
+INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
+		    void *ip, void *end, struct matches *matches, u32 *action)
+{
+	return STEP_GO_ON;
+}
+
+/* Matches a packet that can leave by the interface of `packet->link`, whose flags are `out_flags`. */
+INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 out_flags,
+		     const bool ipv6, void *ip, void *end, struct matches *matches)
+{
+	return STEP_GO_ON;
+}
+
+/* Carries out what was matched. Gives 0 to forward the packet, or else TO_HOST or the reason to drop it. */
+INLINE u32 commit_matches(struct xdp_md *ctx, struct State *state, const struct packet *packet, const bool ipv6,
+			  void *ip, void *end, const struct matches *matches)
+{
+	return 0;
+}
+
+/* Sees a packet that is about to be rewritten and forwarded. `counters` are this CPU's, for the ingress port. */
+INLINE void observe_forwarded(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags,
+			      u64 *counters, u32 out_port)
+{
+}
