@@ -1,5 +1,7 @@
 //! From the outcome of a decision to what the FIB does: next hops, multipath and the backup.
 
+use peregrine_common::configuration::PeerKind;
+
 use super::best_path;
 use crate::rib::fib::{GroupKey, Plan};
 use crate::rib::table::{Candidate, Candidates, Entry, FibRoute, Local, NextHopId, Reach, Routes, mark};
@@ -41,6 +43,20 @@ pub(super) fn plan<'a>(routes: &'a Routes, entry: &'a Entry, best: &Candidate<'a
     if others.iter().any(|c| c.path.peer != best.path.peer) {
         others.retain(|c| c.path.peer != best.path.peer);
     }
-    let backup = best_path::best(&mut others, &routes.settings().decision).map(|c| c.attr_set.next_hop);
+    // If that one would go with the primary's link, an external neighbour on another link is better. An internal one is
+    // not, as it may be sending the traffic to us.
+    let links = |id: NextHopId| routes.next_hops()[id].gateways().iter().map(|gateway| gateway.interface);
+    let is_apart = |id| links(id).any(|link| primary.iter().all(|&used| links(used).all(|used| used != link)));
+    let is_external = |c: &Candidate<'_>| c.peer.session.as_ref().is_some_and(|it| it.kind == PeerKind::External);
+    let mut apart: Candidates<'a> = match others.len() {
+        0 | 1 => Candidates::new(),
+        _ => others.iter().filter(|c| is_apart(c.attr_set.next_hop) && is_external(c)).copied().collect(),
+    };
+    let best_of =
+        |paths: &mut Candidates<'a>| best_path::best(paths, &routes.settings().decision).map(|c| c.attr_set.next_hop);
+    let backup = match best_of(&mut others) {
+        Some(id) if !apart.is_empty() && !is_apart(id) => best_of(&mut apart),
+        backup => backup,
+    };
     Plan::Group(GroupKey::Paths { primary, backup })
 }

@@ -78,6 +78,22 @@ fn a_lost_peer_moves_all_its_traffic_in_one_write_before_any_prefix_is_looked_at
 }
 
 #[test]
+fn a_lost_link_moves_its_traffic_in_one_write_although_the_second_best_path_was_on_it_too() {
+    let exchange = "[[neighbor]]\naddress = '10.0.1.3'\nasn = 9\nimport = 'all'\nexport = 'none'";
+    let mut net = Net::new(FORWARDS, &[(7, OPEN), (8, &format!("{OPEN}\n{exchange}"))]);
+    net.up_from(3, ip("10.0.1.3"), 1, |_| {});
+    for (n, next_hop, asns) in [(1, address(1), &[7][..]), (3, ip("10.0.1.3"), &[9, 7]), (2, address(2), &[8, 9, 7])] {
+        net.say(n, |batch| batch.announce(path(asns).view(), next_hop.into(), many(5000)));
+    }
+    net.run();
+    net.dataplane.batches.clear();
+    net.set_link(1, false);
+    net.dataplane.read();
+    assert!(net.dataplane.batches.concat().iter().all(|delta| matches!(delta, Delta::Group(..))));
+    assert!(many(5000).all(|nlri| net.gateways(&nlri.prefix.to_string()) == [address(2)]));
+}
+
+#[test]
 fn equal_paths_share_the_traffic() {
     let mut net = Net::new(&format!("multipath = 2\n{FORWARDS}"), &[(7, OPEN), (8, OPEN), (7, OPEN), (7, OPEN)]);
     [(4, 7), (3, 7), (2, 8), (1, 7)].into_iter().for_each(|(n, asn)| net.announce(n, P, path(&[asn, 9])));

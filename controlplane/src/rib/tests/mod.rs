@@ -135,17 +135,22 @@ impl Net {
     }
 
     fn up_with(&mut self, n: usize, adjust: impl FnOnce(&mut Session)) {
+        self.up_from(n, address(n), n as u32, adjust);
+    }
+
+    /// Brings up, as neighbour `n`, one that is not alone on its link.
+    fn up_from(&mut self, n: usize, address: IpAddr, link: u32, adjust: impl FnOnce(&mut Session)) {
         let config = self.rib.routes.settings().config.clone();
-        let neighbor = config.neighbors.iter().find(|it| it.endpoint == Endpoint::Address(address(n))).unwrap();
+        let neighbor = config.neighbors.iter().find(|it| it.endpoint == Endpoint::Address(address)).unwrap();
         self.sessions += 1;
         let mut session = Session {
             id: SessionId(self.sessions),
-            name: address(n).to_string(),
+            name: address.to_string(),
             endpoint: neighbor.endpoint.clone(),
             kind: neighbor.kind(&config.router),
-            remote: (address(n), 179).into(),
-            local: (ip(&format!("10.0.{n}.1")), 179).into(),
-            interface: Some(n as u32),
+            remote: (address, 179).into(),
+            local: (ip(&format!("10.0.{link}.1")), 179).into(),
+            interface: Some(link),
             asn: neighbor.asn.unwrap(),
             local_asn: neighbor.own_asn(&config.router),
             router_id: [1, 1, 1, n as u8].into(),
