@@ -11,12 +11,12 @@ use super::include::Files;
 use super::render::Rendered;
 use super::syntax::{self, Node, child};
 use super::validate::{self, Places};
-use super::{Config, Secret, decode, default_run_dir, policy, read_text};
+use super::{Config, Secret, decode, default_run_dir, memory, policy, read_text};
 
 /// The version of the file's format, which the file may state as `format-version`.
 pub const FORMAT_VERSION: u32 = 1;
 
-/// The most entries in all the sets of a configuration.
+/// The most entries in all the sets of a configuration, before [`memory::scale`].
 const MAX_SET_ENTRIES: usize = 30_000_000;
 
 /// What errors call a configuration that came as text.
@@ -148,17 +148,15 @@ fn complete_paths(config: &mut Config, places: Places<'_>, files: &Files) {
 }
 
 fn read_sets(config: &mut Config, places: Places<'_>, files: &Files) -> Result<(), Fault> {
-    let mut entries = 0;
+    let (mut entries, limit) = (0, MAX_SET_ENTRIES * memory::scale());
     let mut read = |table, name: &str, read: &mut dyn FnMut(&Path) -> Result<usize, String>| {
         let span = places.of(&[table, name, "file"]);
         // A set that a rule names as `irr:OBJECT` has no table to point at.
         let defined = child(places.0, table).is_some_and(|sets| child(sets, name).is_some());
         let fault = |message| if defined { Fault::new(message).at(span.clone()) } else { Fault::new(message) };
         entries += read(files.source_of(&span).directory()).map_err(fault)?;
-        if entries > MAX_SET_ENTRIES {
-            return Err(fault(format!(
-                "with {name:?} the sets have more than {MAX_SET_ENTRIES} entries, which is the limit"
-            )));
+        if entries > limit {
+            return Err(fault(format!("with {name:?} the sets have more than {limit} entries, which is the limit")));
         }
         Ok(())
     };

@@ -8,6 +8,7 @@ mod excerpt;
 mod include;
 mod irr;
 mod load;
+mod memory;
 mod neighbor;
 mod policy;
 mod render;

@@ -1,7 +1,7 @@
 //! One file of a configuration, made ready for the TOML parser.
 //!
 //! The parser needs some fifty bytes for each token and a kilobyte for each table. So comments and blank lines are cut
-//! out before it sees the text, and what is left is counted against limits that keep a load within 2 GiB.
+//! out before it sees the text, and what is left is counted against limits that keep a load within the memory.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -10,30 +10,40 @@ use toml_parser::lexer::TokenKind;
 
 use super::encoding::MAX_BYTES;
 use super::error::Fault;
+use super::memory;
 
+// The least limits, which `memory::scale` multiplies.
 const MAX_CODE_BYTES: usize = 32 << 20;
 const MAX_TOKENS: usize = 4_000_000;
 const MAX_TABLES: usize = 250_000;
 
 /// What the files read so far have used of the limits.
-#[derive(Default)]
 pub(super) struct Size {
+    scale: usize,
     text_bytes: usize,
     code_bytes: usize,
     tokens: usize,
     tables: usize,
 }
 
+impl Default for Size {
+    fn default() -> Size {
+        Size { scale: memory::scale(), text_bytes: 0, code_bytes: 0, tokens: 0, tables: 0 }
+    }
+}
+
 impl Size {
     fn check(&self) -> Result<(), Fault> {
+        let (code_bytes, tokens, tables) =
+            (MAX_CODE_BYTES * self.scale, MAX_TOKENS * self.scale, MAX_TABLES * self.scale);
         let excess = if self.text_bytes > MAX_BYTES {
             format!("{} MiB", MAX_BYTES >> 20)
-        } else if self.code_bytes > MAX_CODE_BYTES {
-            format!("{} MiB apart from comments", MAX_CODE_BYTES >> 20)
-        } else if self.tokens > MAX_TOKENS {
-            format!("{MAX_TOKENS} words, spaces and signs")
-        } else if self.tables > MAX_TABLES {
-            format!("{MAX_TABLES} tables and lists")
+        } else if self.code_bytes > code_bytes {
+            format!("{} MiB apart from comments", code_bytes >> 20)
+        } else if self.tokens > tokens {
+            format!("{tokens} words, spaces and signs")
+        } else if self.tables > tables {
+            format!("{tables} tables and lists")
         } else {
             return Ok(());
         };
@@ -130,7 +140,7 @@ mod tests {
     use super::*;
 
     fn source(text: &str) -> Result<Source, Fault> {
-        Source::new(Path::new("file"), text.into(), 100, &mut Size::default())
+        Source::new(Path::new("file"), text.into(), 100, &mut Size { scale: 1, ..Size::default() })
     }
 
     #[test]
@@ -151,5 +161,7 @@ mod tests {
         assert_eq!(refusal("[[a]]\n# {{\n".repeat(MAX_TABLES - 1)), "");
         assert!(refusal("{".repeat(MAX_TABLES + 1)).contains("250000 tables"));
         assert!(refusal(",".repeat(MAX_TOKENS + 1)).contains("4000000 words"));
+        let mut more_memory = Size { scale: 2, ..Size::default() };
+        assert!(Source::new(Path::new("file"), "{".repeat(MAX_TABLES + 1), 0, &mut more_memory).is_ok());
     }
 }

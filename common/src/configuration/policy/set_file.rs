@@ -9,9 +9,9 @@ use std::path::Path;
 
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer as _, Visitor};
 
-use crate::configuration::read_text;
+use crate::configuration::{memory, read_text};
 
-/// The most entries in one set. The whole Internet has about 1,300,000 prefixes.
+/// The most entries in one set, before [`memory::scale`]. The whole Internet has about 1,300,000 prefixes.
 const MAX_ENTRIES: usize = 5_000_000;
 /// The longest line, without its comment.
 const MAX_LINE_BYTES: usize = 1 << 20;
@@ -21,8 +21,8 @@ pub(super) struct Entries<T>(pub Vec<T>);
 
 impl<T> Entries<T> {
     pub fn push(&mut self, entry: T) -> Result<(), String> {
-        if self.0.len() >= MAX_ENTRIES {
-            return Err(format!("the set has more than {MAX_ENTRIES} entries, which is the limit"));
+        if self.0.len() >= MAX_ENTRIES * memory::scale() {
+            return Err(format!("the set has more than {} entries, which is the limit", self.0.len()));
         }
         self.0.push(entry);
         Ok(())
