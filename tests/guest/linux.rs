@@ -1,11 +1,12 @@
 //! Bonds and IPsec, which the build machine's kernel may lack, and virtio set-ups that get in the way of native XDP.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpStream, UdpSocket};
+use std::net::{IpAddr, Shutdown, TcpStream, UdpSocket};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use peregrine_bench::lab::{Plane, Signal, wait_within};
-use peregrine_bench::traffic::Wire;
+use peregrine_bench::traffic::{Stream, Wire};
 use serde_json::Value;
 
 use crate::machine::{Guest, Nic};
@@ -55,7 +56,12 @@ fn a_vlan_on_a_bond_carries_tcp_and_every_flow_survives_the_loss_of_a_member() -
         &[Nic::virtio(1), Nic::virtio(1), member().cabled_to(member()), member().cabled_to(member())],
     )?;
     let router = Router::new(&guest)?;
+    // Host 2 is moved behind the far end, so that a stream from host 1 crosses the bond in one direction only.
+    let sinks = Vec::from_iter((1..=16).map(|last| IpAddr::from([240, 0, 1, last])));
+    guest.host(2).ip("route add local 240.0.1.0/24 dev lo")?;
     guest.sh("ip -n host4 link set eth0 down name eth1 netns host3
+              ip link set p2 netns host3; ip -n host3 link set p2 up; ip -n host3 address add 10.0.2.1/24 dev p2
+              ip -n host3 route add 240.0.1.0/24 via 10.0.2.2; ip netns exec host3 sysctl -qw net.ipv4.ip_forward=1
               ip netns exec host3 socat -t 60 TCP-LISTEN:7,fork,reuseaddr PIPE &>/share/tcp.log &
               ip netns exec host3 socat -T 1 UDP-RECVFROM:7,fork PIPE &>/share/udp.log &")?;
     for (mode, engine) in
@@ -70,7 +76,7 @@ fn a_vlan_on_a_bond_carries_tcp_and_every_flow_survives_the_loss_of_a_member() -
         };
         guest.sh(&(bond("ip", "p3 p4", 1)
             + &bond("ip -n host3", "eth0 eth1", 2)
-            + "ip -n host3 route replace default via 10.7.0.1"))?;
+            + "ip -n host3 route replace default via 10.7.0.1; ip route add 240.0.1.0/24 via 10.7.0.2"))?;
         let dataplane = format!("[dataplane]\ninterfaces = ['p1', 'b0']\nengine = '{engine}'\nfib-memory-mib = 16");
         guest.node.write("peregrine.toml", format!("[router]\nasn = 65000\nid = '10.0.2.1'\n{dataplane}"))?;
         router.launch(Plane::Data)?;
@@ -83,8 +89,19 @@ fn a_vlan_on_a_bond_carries_tcp_and_every_flow_survives_the_loss_of_a_member() -
         echo(&guest)?;
 
         let (busiest, known) = (if sent_by_members(&router)?[0] > 4 { 3 } else { 4 }, router.log(Plane::Data).len());
+        let stream = Stream::start(guest.host(1), &[guest.host(2)], &sinks, 500)?;
+        stream.wait_flowing_to(0, 100, TIMEOUT)?;
+        let pulled = Instant::now();
         guest.set_cable(busiest, false)?;
-        router.wait_log(Plane::Data, known, &[&format!("p{busiest} is down")])?;
+        // A backup member can send only once the kernel has made it the active one, as with Linux's own forwarding.
+        let news = if lacp { format!("p{busiest} is down") } else { "v7 is up".into() };
+        router.wait_log(Plane::Data, known, &[&news])?;
+        let noticed = Instant::now();
+        stream.wait_flowing_to(0, 250, TIMEOUT)?;
+        let outcome = stream.finish()?;
+        eprintln!("{mode}, {engine}: {outcome:?}; `{news}` was logged within {:?}", noticed - pulled);
+        let late: Vec<_> = outcome.lost.iter().filter(|&&sent| sent >= noticed).collect();
+        ensure!(late.is_empty(), "{} packets were lost after the router knew, in mode {mode}: {outcome:?}", late.len());
         // Each end's bond looks at its members every 100 ms, and until then the far end answers into the void.
         let lost = lost_flows(&guest)?;
         ensure!(lost <= 1, "{lost} of 32 flows lost a packet in mode {mode}");
