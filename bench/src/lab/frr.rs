@@ -1,4 +1,4 @@
-//! FRR in a lab: zebra, bgpd and, if the configuration needs it, bfdd.
+//! FRR in a lab: zebra, bgpd and, if the configuration needs it, bfdd and vrrpd.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -28,8 +28,8 @@ impl Node {
         // The daemons make some files in fixed places. These mounts are the node's own.
         self.sh("mount -t tmpfs none /run; mount -t tmpfs none /var/tmp; mkdir /run/frr")?;
         let mut others = vec![self.frr_daemon("zebra")?];
-        if config.contains("bfd") {
-            others.push(self.frr_daemon("bfdd")?);
+        for protocol in ["bfd", "vrrp"].into_iter().filter(|protocol| config.contains(protocol)) {
+            others.push(self.frr_daemon(&format!("{protocol}d"))?);
         }
         let frr = Frr { bgpd: self.frr_daemon("bgpd")?, _others: others, node: self.clone() };
         frr.configure(config)?;

@@ -11,7 +11,7 @@ const RTM_NEWNETCONF: u16 = 80;
 const RTM_DELNETCONF: u16 = 81;
 const RTM_GETNETCONF: u16 = 82;
 
-/// Everything but the routes, the rules and the IPsec policies.
+/// The links, with their addresses, static neighbours and IP settings.
 pub fn dump(netlink: &mut Netlink) -> io::Result<Host> {
     // Each request is a header of zeros, of its own length.
     let requests = [(libc::RTM_GETLINK, 16), (libc::RTM_GETADDR, 8), (libc::RTM_GETNEIGH, 12), (RTM_GETNETCONF, 4)];

@@ -2,16 +2,17 @@
 //!
 //! The control plane runs these checks whenever either changes, and `doctor` runs them before a start.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Host, Link, Obstacle, Target};
 use crate::configuration::{Config, Endpoint};
 use crate::problems::Problem;
-use crate::{Family, is_link_local};
+use crate::text::shell_word;
+use crate::{Family, Prefix, is_link_local};
 
 /// The kinds of problem that [`problems`] finds.
-pub const KINDS: [&str; 7] = [
+pub const KINDS: [&str; 9] = [
     "export-source",
     "host-unreachable",
     "rp-filter",
@@ -19,6 +20,8 @@ pub const KINDS: [&str; 7] = [
     "tunnel-transit",
     "selective-route",
     "mixed-multipath",
+    "ipv6-mtu",
+    "route-without-carrier",
 ];
 
 /// What is wrong between `config` and `host`.
@@ -29,6 +32,7 @@ pub fn problems(config: &Config, host: &Host) -> Vec<Problem> {
     if config.dataplane.is_some() {
         found.extend(check.servers().chain(check.rp_filter()).chain(check.ipv6_router()).chain(check.tunnels()));
         found.extend(check.selective_routes().chain(check.mixed_multipath()));
+        found.extend(check.ipv6_mtus().chain(check.routes_without_carrier()));
     }
     found
 }
@@ -88,7 +92,7 @@ impl Check<'_> {
 
     fn rp_filter(&self) -> Option<Problem> {
         let obstacle = self.lack(Family::Ipv4)?;
-        let default = self.host.route(&crate::Prefix::default_route(Family::Ipv4)).map_or(&[][..], |it| it.gateways());
+        let default = self.host.route(&Prefix::default_route(Family::Ipv4)).map_or(&[][..], |it| it.gateways());
         let drops = |link: &&Link| match self.host.settings.rp_filter(link.index) {
             0 => false,
             1 => default.iter().all(|gateway| gateway.interface != link.index),
@@ -113,14 +117,20 @@ impl Check<'_> {
         Some(Problem::warning("ipv6-not-router", "IPv6 forwarding", message).with_fix(fix))
     }
 
-    /// What comes out of a tunnel is the kernel's to forward. So is what arrives on any other link with a neighbour.
+    /// What comes out of a tunnel is the kernel's to forward. So is what arrives on any other link with a neighbour,
+    /// and from the siblings of a macvlan on a port.
     fn tunnels(&self) -> impl Iterator<Item = Problem> {
         let neighbor_links = self.config.neighbors.iter().filter_map(|neighbor| match &neighbor.endpoint {
             Endpoint::Address(address) if neighbor.interface.is_none() => self.host.link_towards(*address),
             _ => self.host.link_named(neighbor.interface.as_ref()?),
         });
         let with_neighbor: BTreeSet<u32> = neighbor_links.map(|link| link.index).collect();
-        let carries = move |link: &&Link| link.is_tunnel() || (with_neighbor.contains(&link.index) && !link.loopback);
+        let on_a_port = |link: &Link| link.macvlan.is_some_and(|(parent, _)| self.ports.contains(&parent));
+        let carries = move |link: &&Link| {
+            link.is_tunnel()
+                || (with_neighbor.contains(&link.index) && !link.loopback)
+                || (on_a_port(link) && self.host.has_macvlan_siblings(link))
+        };
         let links =
             self.host.main_links().filter(|link| link.up && link.master.is_none() && !self.ports.contains(&link.index));
         links.filter(carries).filter_map(|link| {
@@ -157,5 +167,41 @@ impl Check<'_> {
             (0 < by_ports && by_ports < route.gateways().len())
                 .then(|| Problem::warning("mixed-multipath", prefix.to_string(), message))
         })
+    }
+
+    fn ipv6_mtus(&self) -> impl Iterator<Item = Problem> {
+        self.port_links().filter(|link| has_global_address(link, Family::Ipv6)).filter_map(|link| {
+            let (ipv6, own) = (self.host.unannounced.low_ipv6_mtus.get(&link.index)?, link.mtu);
+            let message =
+                format!("its IPv6 MTU is {ipv6}, but IPv6 transit of up to the link's MTU, {own}, is sent by it");
+            let fix = format!("ip link set dev {} mtu {ipv6}", shell_word(&link.name));
+            Some(Problem::warning("ipv6-mtu", &link.name, message).with_fix(fix))
+        })
+    }
+
+    /// By default the kernel stays on a route whose link has lost its carrier, where the FIB takes the next best.
+    fn routes_without_carrier(&self) -> Vec<Problem> {
+        if !self.port_links().any(|link| link.no_carrier) {
+            return Vec::new();
+        }
+        let mut found = BTreeMap::new();
+        let first_routes = self.host.routes.main.iter().filter_map(|(prefix, routes)| Some((prefix, routes.first()?)));
+        for (prefix, route) in first_routes.filter(|(_, route)| !route.is_connected()) {
+            let links = route.gateways().iter().filter_map(|gateway| self.host.links.get(&gateway.interface));
+            for link in links.filter(|link| link.no_carrier && self.ports.contains(&link.index)) {
+                if !self.host.settings.ignores_routes_with_linkdown(prefix.family(), link.index) {
+                    found.entry((&link.name, prefix.family())).or_insert(prefix);
+                }
+            }
+        }
+        let problem = |((name, family), prefix): ((&String, Family), &Prefix)| {
+            let message = format!(
+                "the link has no carrier, so transit takes the next best route, but the kernel's own traffic still takes \
+                 those by this link, such as {prefix}"
+            );
+            Problem::warning("route-without-carrier", format!("{family} routes by {name}"), message)
+                .with_fix(format!("sysctl -w net.{family}.conf.all.ignore_routes_with_linkdown=1"))
+        };
+        found.into_iter().map(problem).collect()
     }
 }

@@ -68,7 +68,8 @@ impl Host {
         self.lacks_our_routes(export_table, family).or_else(not_forwarding)
     }
 
-    /// The links that the dataplane is to route: those that it names, the VLANs on them, and the macvlans on either.
+    /// The links that the dataplane is to route: those that it names, the VLANs on them, and the macvlans on either
+    /// that have no siblings.
     pub fn ports(&self, dataplane: &Dataplane) -> BTreeSet<u32> {
         let named =
             |link: &Link| dataplane.interfaces.contains(&link.name) || dataplane.interface.contains_key(&link.name);
@@ -76,7 +77,7 @@ impl Host {
         let is_named_or_vlan = |link: &Link| named(link) || below(link, link.vlan.map(|it| it.0)).is_some_and(named);
         let is_macvlan = |link: &Link| {
             let parent = link.macvlan.filter(|it| it.1 == MacvlanMode::OwnMac).map(|it| it.0);
-            below(link, parent).is_some_and(is_named_or_vlan)
+            below(link, parent).is_some_and(is_named_or_vlan) && !self.has_macvlan_siblings(link)
         };
         self.links.values().filter(|link| is_named_or_vlan(link) || is_macvlan(link)).map(|link| link.index).collect()
     }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{EXPORT_METRIC, Gateway, IpSettings, Ipsec, Link, MAIN_TABLE, Route, Routes, RuleAction, Target};
+use super::{
+    EXPORT_METRIC, Gateway, IpSettings, Ipsec, Link, MAIN_TABLE, Route, Routes, RuleAction, Target, Unannounced,
+};
 use crate::{Family, Prefix};
 
 /// One network namespace at one moment. The parts in an `Arc` are shared between snapshots until they change.
@@ -20,6 +22,7 @@ pub struct Host {
     pub settings: IpSettings,
     /// Empty in a process that lacks `CAP_NET_ADMIN`, without which it cannot be read.
     pub ipsec: Arc<Ipsec>,
+    pub unannounced: Arc<Unannounced>,
 }
 
 impl Host {

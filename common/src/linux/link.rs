@@ -13,6 +13,7 @@ pub const LOOPBACK_INDEX: u32 = 1;
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
 const IFLA_MACVLAN_MODE: u16 = 1;
+const MACVLAN_MODE_BRIDGE: u32 = 4;
 const IFLA_VRF_TABLE: u16 = 1;
 const IFLA_BR_VLAN_FILTERING: u16 = 7;
 const IFLA_BOND_MODE: u16 = 1;
@@ -33,6 +34,8 @@ pub struct Link {
     pub mtu: u32,
     /// Set up by the operator, and with carrier. A link in `protodown` has no carrier.
     pub up: bool,
+    /// Set up by the operator, and without carrier.
+    pub no_carrier: bool,
     pub loopback: bool,
     /// As `ip -d link` names it: `veth`, `vlan`, `bond`, `bridge` and so on. `None` for hardware.
     pub kind: Option<String>,
@@ -40,6 +43,8 @@ pub struct Link {
     pub vlan: Option<(u32, u16)>,
     /// For a macvlan: the parent's index and the mode.
     pub macvlan: Option<(u32, MacvlanMode)>,
+    /// Whether it is a macvlan in `bridge` mode, which reaches the other macvlans of its parent without the wire.
+    pub macvlan_switches: bool,
     /// The settings of a bond.
     pub bond: Option<Bond>,
     /// Whether it is a member that its bond sends by: the active one, or one that LACP lets distribute.
@@ -148,9 +153,12 @@ impl Link {
             mac: find(attributes, libc::IFLA_ADDRESS).filter(|_| ethernet).and_then(|mac| mac.try_into().ok()),
             mtu: number(attributes, libc::IFLA_MTU)?,
             up: flags & (working | libc::IFF_DORMANT) == working,
+            no_carrier: flags & working == libc::IFF_UP,
             loopback: flags & libc::IFF_LOOPBACK != 0,
             vlan: parent.zip(data_of("vlan").and_then(vlan_tag)),
             macvlan: parent.zip(data_of("macvlan").map(macvlan_mode)),
+            macvlan_switches: data_of("macvlan").and_then(|data| number(data, IFLA_MACVLAN_MODE))
+                == Some(MACVLAN_MODE_BRIDGE),
             bond: data_of("bond").map(bond),
             active_in_bond: is_active_in_bond(info),
             vlan_filtering: data_of("bridge").and_then(|data| byte(data, IFLA_BR_VLAN_FILTERING)) == Some(1),
@@ -169,7 +177,7 @@ fn vlan_tag(data: &[u8]) -> Option<u16> {
 
 fn macvlan_mode(data: &[u8]) -> MacvlanMode {
     match number(data, IFLA_MACVLAN_MODE) {
-        Some(1 | 2 | 4) => MacvlanMode::OwnMac,
+        Some(1 | 2 | MACVLAN_MODE_BRIDGE) => MacvlanMode::OwnMac,
         Some(8) => MacvlanMode::Passthru,
         _ => MacvlanMode::Source,
     }

@@ -18,6 +18,7 @@ mod rule;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod unannounced;
 mod watch;
 mod wire;
 
@@ -30,4 +31,5 @@ pub use route::{
 };
 pub use rule::{Rule, RuleAction};
 pub use settings::IpSettings;
+pub use unannounced::Unannounced;
 pub use watch::{snapshot, watch};

@@ -8,6 +8,7 @@ use crate::Family;
 const NETCONFA_IFINDEX: u16 = 1;
 const NETCONFA_FORWARDING: u16 = 2;
 const NETCONFA_RP_FILTER: u16 = 3;
+const NETCONFA_IGNORE_ROUTES_WITH_LINKDOWN: u16 = 6;
 const NETCONFA_FORCE_FORWARDING: u16 = 9;
 /// The index under which the kernel reports the settings named `all`.
 const ALL: u32 = u32::MAX;
@@ -21,6 +22,7 @@ struct Values {
     forwarding: bool,
     force_forwarding: bool,
     rp_filter: u32,
+    ignores_routes_with_linkdown: bool,
 }
 
 impl IpSettings {
@@ -42,6 +44,11 @@ impl IpSettings {
         self.of(Family::Ipv4, link).rp_filter.max(self.of(Family::Ipv4, ALL).rp_filter)
     }
 
+    /// Whether the kernel passes over the routes by a link while that has no carrier.
+    pub fn ignores_routes_with_linkdown(&self, family: Family, link: u32) -> bool {
+        [link, ALL].into_iter().any(|link| self.of(family, link).ignores_routes_with_linkdown)
+    }
+
     fn of(&self, family: Family, link: u32) -> Values {
         self.0.get(&(family, link)).copied().unwrap_or_default()
     }
@@ -61,6 +68,7 @@ impl IpSettings {
                 NETCONFA_FORWARDING => values.forwarding = value != 0,
                 NETCONFA_FORCE_FORWARDING => values.force_forwarding = value != 0,
                 NETCONFA_RP_FILTER => values.rp_filter = value,
+                NETCONFA_IGNORE_ROUTES_WITH_LINKDOWN => values.ignores_routes_with_linkdown = value != 0,
                 _ => {}
             }
         }

@@ -1,7 +1,8 @@
 //! Keeps a [`Host`] up to date.
 //!
 //! One thread applies announcements and publishes them at once, because failover waits on it. Another lists the
-//! routes, which can take long, and a third the IPsec policies. None is on a runtime, so a busy one delays no news.
+//! routes, which can take long, a third the IPsec policies, and a fourth what is never announced. None is on a runtime,
+//! so a busy one delays no news.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -13,7 +14,7 @@ use tokio::sync::watch::{Receiver, Sender};
 
 use super::listing::{Lister, tables_in_use};
 use super::netlink::{Netlink, ROUTE_PROTOCOL_AT, TABLE_AT};
-use super::{Host, Ipsec, Rule, announcements};
+use super::{Host, Ipsec, Rule, Unannounced, announcements};
 use crate::process::spawn_without_signals;
 
 /// How often an idle watcher looks whether anyone still listens, and how soon a failed listing is tried again.
@@ -39,7 +40,8 @@ pub fn snapshot() -> io::Result<Host> {
 }
 
 fn complete(links: &Host, lister: &mut Lister) -> io::Result<Host> {
-    Ok(Host { routes: Arc::new(lister.list(None)?), ipsec: Arc::new(Ipsec::list()?), ..links.clone() })
+    let (routes, ipsec) = (Arc::new(lister.list(None)?), Arc::new(Ipsec::list()?));
+    Ok(Host { routes, ipsec, unannounced: Arc::new(Unannounced::list(links)?), ..links.clone() })
 }
 
 /// Follows the calling thread's namespace until every receiver is dropped. The first value is already complete.
@@ -56,6 +58,8 @@ pub fn watch() -> io::Result<Receiver<Arc<Host>>> {
         let publish = publish.clone();
         spawn_without_signals("host-ipsec", move || follow_ipsec(news, &publish))?;
     }
+    let polled = publish.clone();
+    spawn_without_signals("host-poll", move || follow_unannounced(&polled))?;
     let (relist, causes) = mpsc::sync_channel(QUEUED_CAUSES);
     let mut follower = Follower { news, tables, publish: publish.clone(), relist, overrun: false, unlisted: false };
     spawn_without_signals("host-links", move || follower.run(&mut host))?;
@@ -98,7 +102,8 @@ impl Follower {
             }
             if changed {
                 self.publish.send_modify(|old| {
-                    *old = Arc::new(Host { routes: old.routes.clone(), ipsec: old.ipsec.clone(), ..host.clone() })
+                    let (routes, ipsec, unannounced) = (old.routes.clone(), old.ipsec.clone(), old.unannounced.clone());
+                    *old = Arc::new(Host { routes, ipsec, unannounced, ..host.clone() })
                 });
             }
             self.unlisted = self.unlisted && self.relist.try_send(Cause::Overrun).is_err();
@@ -196,5 +201,19 @@ fn follow_ipsec(mut news: Netlink, publish: &Sender<Arc<Host>>) {
         if *known != ipsec {
             publish.send_modify(|host| Arc::make_mut(host).ipsec = Arc::new(ipsec));
         }
+    }
+}
+
+/// Asks every second, or less often if that would take more than 1% of a core.
+fn follow_unannounced(publish: &Sender<Arc<Host>>) {
+    while !publish.is_closed() {
+        let (started, host) = (Instant::now(), publish.borrow().clone());
+        match Unannounced::list(&host) {
+            Ok(found) if found == *host.unannounced => {}
+            Ok(found) => publish.send_modify(|host| Arc::make_mut(host).unannounced = Arc::new(found)),
+            Err(error) => tracing::warn!("cannot list the links' IPv6 settings and MAC addresses: {error}"),
+        }
+        drop(host);
+        std::thread::sleep((100 * started.elapsed()).clamp(TICK, 10 * TICK));
     }
 }

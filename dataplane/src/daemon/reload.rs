@@ -25,7 +25,7 @@ impl Router {
         self.fib.set_flow_seed(config.hash_seed.unwrap_or(file.router.id.to_bits()));
         self.feed.orphan_time =
             Some(Duration::from_secs(file.restart.orphan_seconds.into())).filter(|time| !time.is_zero());
-        self.exports_routes = file.kernel.export_table.is_some();
+        self.export_table = file.kernel.export_table;
         self.resolver.configure(&config);
         self.engine.choose(config.engine);
         self.config = config;

@@ -39,8 +39,8 @@ pub struct Router {
     pub metrics_address: SocketAddr,
     /// Whether this process took over a FIB that was forwarding.
     pub adopted: bool,
-    /// Whether the control plane writes its routes to the kernel too.
-    pub exports_routes: bool,
+    /// The kernel's table to which the control plane writes its routes too.
+    pub export_table: Option<u32>,
     pub fib: Fib,
     pub feed: Feed,
     pub topology: Topology,
@@ -69,7 +69,7 @@ impl Router {
             config: config.clone(),
             metrics_address: file.metrics.dataplane,
             adopted,
-            exports_routes: false,
+            export_table: None,
             feed: Feed::new(file.router.channel_socket()),
             topology: Topology::adopt(subscriptions, program, pins.clone(), &fib, &config)?,
             engine: Engine::new(fib.memory().clone(), links, config.engine),
@@ -175,7 +175,7 @@ impl Router {
             if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
                 self.reconcile();
             }
-            self.topology.kernel_rules().report(self.topology.host(), &self.fib, self.exports_routes);
+            self.topology.kernel_rules().report(self.topology.host(), &self.fib, self.export_table);
             self.losses.start_sample(&self.fib.generation());
             self.topology.tick(&self.config, &self.fib.generation());
         }

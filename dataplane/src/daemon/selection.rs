@@ -138,9 +138,11 @@ impl<'a> Chooser<'a> {
         self.choose(self.host.links.get(&lower).filter(|lower| lower.macvlan.is_none())?)?.ok()
     }
 
-    /// `None` while the macvlan must not forward: while it is down, or is a VRRP backup's.
+    /// `None` while the macvlan must not forward: while it is down, is a VRRP backup's, or has siblings that only Linux
+    /// can reach.
     fn macvlan(&self, link: &Link, mut stack: Vec<NetInterface>) -> Option<Vec<NetInterface>> {
-        let lower = stack.last().filter(|lower| link.up && !is_vrrp_backup(link, lower))?;
+        let usable = link.up && !self.host.has_macvlan_siblings(link);
+        let lower = stack.last().filter(|lower| usable && !is_vrrp_backup(link, lower))?;
         let kind = InterfaceKind::Macvlan { lower: lower.index, port: lower.port_index(), vlan: lower.vlan_id() };
         let mut own = self.stacked(link, kind, lower);
         // A second MAC must not be a way round the checks on the first.

@@ -1,4 +1,4 @@
-//! The netfilter chains, tc filters and shapers that Linux would apply to transit, and that the dataplane does not.
+//! The netfilter chains, tc filters, tcx programs and shapers that Linux would apply to transit, and that the dataplane does not.
 
 use std::io;
 
@@ -6,8 +6,8 @@ use nix::sys::socket::SockProtocol;
 use peregrine_common::problems::Problem;
 use peregrine_common::text::shell_word;
 
-use super::netfilter;
 use super::netlink::{Netlink, attribute};
+use super::{netfilter, tcx};
 use crate::packet::bytes_at;
 
 /// The kind of the problems that [`bypassed_rules`] finds.
@@ -37,6 +37,13 @@ pub fn bypassed_rules(links: &[(u32, String)]) -> io::Result<Vec<Problem>> {
     };
     let mut problems: Vec<Problem> = netfilter::chains(&names)?.into_iter().map(of_chain).collect();
     problems.extend(traffic_control(links)?);
+    for ((link, name), (hook, place)) in links.iter().flat_map(|link| tcx::HOOKS.map(|hook| (link, hook))) {
+        if tcx::programs(*link, hook)? > 0 {
+            let subject = format!("tcx programs on {name}, {place}");
+            let problem = Problem::warning(BYPASSED_RULES, subject, "forwarded packets bypass them");
+            problems.push(problem.with_fix(format!("bpftool net show dev {}", shell_word(name))));
+        }
+    }
     Ok(problems)
 }
 

@@ -9,6 +9,7 @@ mod netlink;
 mod profile;
 mod queues;
 mod quirks;
+mod tcx;
 
 pub(crate) use bypassed::BYPASSED_RULES;
 pub use bypassed::bypassed_rules;

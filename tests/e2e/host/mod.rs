@@ -42,7 +42,7 @@ fn problems(router: &Peregrine, kind: &str) -> Result<Vec<Value>> {
 }
 
 /// Waits for a problem of this kind that has `text` somewhere in it.
-fn wait_problem(router: &Peregrine, kind: &str, text: &str) -> Result<Value> {
+pub fn wait_problem(router: &Peregrine, kind: &str, text: &str) -> Result<Value> {
     wait_for(&format!("a problem {kind} with `{text}`"), || {
         let found = problems(router, kind)?;
         let wanted = found.iter().find(|problem| problem.to_string().contains(text));

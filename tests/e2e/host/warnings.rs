@@ -85,3 +85,17 @@ fn a_kernel_default_route_hides_bgps_only_with_a_lower_metric_and_that_is_named(
     net.node.ip("route del default metric 100")?;
     wait_no_problem(&router, "kernel-hides-bgp")
 }
+
+#[test]
+fn where_transit_and_the_kernels_own_traffic_part_ways_that_is_named_with_a_fix_that_works() -> Result<()> {
+    let net = Net::new()?;
+    net.node.ip("route add 240.0.0.0/8 via 10.0.2.2; route add 3fff::/20 via fd00:2::2")?;
+    let router = net.start(Engine::Xdp, "")?;
+    let mend = |kind, text| net.node.sh(wait_problem(&router, kind, text)?["fix"].as_str().unwrap_or("false"));
+    net.node.sysctl("net.ipv6.conf.eth2.mtu=1400")?;
+    mend("ipv6-mtu", "eth2")?;
+    net.right.ip("link set eth0 down")?;
+    mend("route-without-carrier", "240.0.0.0/8")?;
+    mend("route-without-carrier", "3fff::/20")?;
+    ["ipv6-mtu", "route-without-carrier"].iter().try_for_each(|kind| wait_no_problem(&router, kind))
+}

@@ -4,7 +4,7 @@
 mod translate;
 
 use peregrine_common::Family;
-use peregrine_common::linux::Host;
+use peregrine_common::linux::{Host, Rule, RuleAction};
 use peregrine_common::problems::{self, Problem};
 use tracing::info;
 
@@ -42,8 +42,8 @@ impl KernelRules {
         }
     }
 
-    /// Reports selected transit that the kernel will not deliver. `exports` says whether it is given our routes.
-    pub fn report(&self, host: &Host, fib: &Fib, exports: bool) {
+    /// Reports selected transit that the kernel will not deliver. `export_table` is where it is given our routes.
+    pub fn report(&self, host: &Host, fib: &Fib, export_table: Option<u32>) {
         let (generation, mut not_forwarded, mut no_routes) = (fib.generation(), Vec::new(), Vec::new());
         for family in Family::ALL {
             let Some(cause) = self.installed.as_ref().and_then(|found| found.to_deliver[family]) else { continue };
@@ -55,10 +55,15 @@ impl KernelRules {
                 let fix = format!("sysctl -w net.{family}.conf.all.forwarding=1");
                 not_forwarded.push(Problem::error(NOT_FORWARDED, &subject, why).with_fix(fix));
             }
-            if !exports && fib.usage().learned > 0 {
-                let why = "it is passed to the kernel, which lacks the routes from BGP and from the configuration";
-                no_routes
-                    .push(Problem::warning(NO_ROUTES, subject, why).with_fix("set `export-table = 254` in [kernel]"));
+            // A rule may select transit for the very table that has our routes.
+            let looks_there =
+                |rule: &Rule| rule.family == family && Some(rule.action) == export_table.map(RuleAction::Lookup);
+            if let Some(obstacle) = host.lacks_our_routes(export_table, family)
+                && !host.routes.rules.iter().any(looks_there)
+                && fib.usage().learned > 0
+            {
+                let why = format!("it is passed to the kernel, and may be lost because {}", obstacle.cause());
+                no_routes.push(Problem::warning(NO_ROUTES, subject, why).with_fix(obstacle.fix()));
             }
         }
         problems::replace(NOT_FORWARDED, not_forwarded);
