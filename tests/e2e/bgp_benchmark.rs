@@ -30,3 +30,15 @@ fn the_kernel_case_times_both_daemons_into_the_kernel_out_of_it_and_off_a_lost_l
     assert_eq!((times.count(), report["targets"].as_array().unwrap().len()), (8, 3), "{text}");
     Ok(())
 }
+
+/// Each run fails unless its tables are the ones that the benchmark works out by itself, so the two daemons agree.
+#[test]
+fn peregrine_and_bird_end_with_the_same_tables_behind_a_transit_filter_and_as_route_servers() -> Result<()> {
+    let program = env!("CARGO_BIN_EXE_peregrine");
+    let arguments = "bench bgp --json --prefixes 1500 --daemons peregrine,bird --cases filtered,route-server --compare";
+    let text = output(Command::new(program).args(arguments.split_whitespace()).arg(program))?;
+    let report: Value = serde_json::from_str(&text)?;
+    let times = report["results"].as_array().unwrap().iter().filter(|result| result["measure"] == "time");
+    assert_eq!((times.count(), report["targets"].as_array().unwrap().len()), (6, 6), "{text}");
+    Ok(())
+}

@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use nix::unistd::Pid;
 use peregrine_common::{Asn, Family};
 
-use super::rig::{Plan, ROUTER, ROUTER_ASN, ROUTER_V6};
+use super::rig::{Configs, Plan, ROUTER, ROUTER_ASN, ROUTER_V6};
 use crate::lab::{Bird, Node, Peregrine, Plane, Process};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -43,9 +43,10 @@ impl Daemon {
     }
 
     pub fn start(self, node: &Node, plan: &Plan) -> Result<Running> {
+        let configs = plan.configs.clone().unwrap_or_else(|| Configs { peregrine: peregrine(plan), bird: bird(plan) });
         Ok(match self {
-            Daemon::Peregrine => Running::Peregrine(Box::new(node.peregrine(&peregrine(plan))?)),
-            Daemon::Bird => Running::Bird(node.bird(&bird(plan))?),
+            Daemon::Peregrine => Running::Peregrine(Box::new(node.peregrine(&configs.peregrine)?)),
+            Daemon::Bird => Running::Bird(node.bird(&configs.bird)?),
             Daemon::Openbgpd => Running::Other(node.openbgpd(&openbgpd(plan))?.process),
             Daemon::Gobgp => Running::Other(node.gobgp(&gobgp(plan))?.process),
             // bgpd alone, since zebra would hold the table a second time.
@@ -69,6 +70,18 @@ fn each(plan: &Plan, write: impl Fn(std::net::IpAddr, Asn, bool) -> String) -> S
 
 fn all_or_none(all: bool) -> &'static str {
     if all { "all" } else { "none" }
+}
+
+/// The plan's configurations with an import policy named `inbound` on every neighbour. `policy` defines it: as one
+/// policy for Peregrine, and for BIRD as the filters `inbound4` and `inbound6`.
+pub(super) fn with_import(plan: &Plan, policy: Configs) -> Configs {
+    let bird = bird(plan)
+        .replace("ipv4 { import all;", "ipv4 { import filter inbound4;")
+        .replace("ipv6 { import all;", "ipv6 { import filter inbound6;");
+    Configs {
+        peregrine: peregrine(plan).replace("import = 'all'", "import = 'inbound'") + &policy.peregrine,
+        bird: policy.bird + &bird,
+    }
 }
 
 fn peregrine(plan: &Plan) -> String {

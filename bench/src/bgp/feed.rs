@@ -85,6 +85,17 @@ impl Pool {
         Pool((0..100_000).map(set).collect())
     }
 
+    pub fn draw(&self, random: &mut Rng) -> Attrs<'_> {
+        self.0[random.usize(..self.0.len())].view()
+    }
+
+    /// A pool of the sets that `change` makes of these. It is given each set's number too.
+    pub fn changed(&self, change: impl Fn(usize, &mut AttrsBuf)) -> Pool {
+        let mut sets = self.0.clone();
+        sets.iter_mut().enumerate().for_each(|(number, attrs)| change(number, attrs));
+        Pool(sets)
+    }
+
     /// A pool of only one set.
     pub fn narrowed(&self) -> Pool {
         Pool(self.0[..1].to_vec())
@@ -113,10 +124,13 @@ pub(super) struct Offer(u32);
 impl Offer {
     /// Summarises a path. The router's own AS is ignored, so the result is the same before and after the router.
     pub fn of(attrs: Attrs<'_>) -> Offer {
-        let hash = |value: u64| foldhash::quality::FixedState::default().hash_one(value);
+        let hasher = foldhash::quality::FixedState::default();
+        let hash = |value: u64| hasher.hash_one(value);
         let path = attrs.as_path().asns().filter(|&asn| asn != ROUTER_ASN);
         let (hops, digest) = path.fold((0, 0u64), |(hops, digest), asn| (hops + 1, hash(digest ^ u64::from(asn.0))));
         let digest = attrs.communities().fold(digest, |digest, community| digest.wrapping_add(hash(community.into())));
+        let large = attrs.list::<12>(code::LARGE_COMMUNITIES).iter();
+        let digest = large.fold(digest, |digest, community| digest.wrapping_add(hasher.hash_one(community)));
         Offer((hops.min(63) << 2 | attrs.origin() as u32) << 24 | digest as u32 >> 8)
     }
 
@@ -167,7 +181,7 @@ impl<'a> Feeder<'a> {
         while !places.is_empty() {
             let most = self.random.usize(1..=11);
             let (family, run, nlri) = self.run(&mut places, most);
-            let drawn = self.pool.0[self.random.usize(..self.pool.0.len())].view();
+            let drawn = self.pool.draw(&mut self.random);
             let middle = drawn.as_path().asns().take(drawn.as_path().hops() - usize::from(self.origin.is_some()));
             path.clear();
             write_segments(

@@ -8,7 +8,7 @@ use peregrine_common::PerFamily;
 use peregrine_common::configuration::PeerKind;
 use peregrine_controlplane::link::Format;
 use peregrine_controlplane::wire::attrs::{Attribute, Attrs, code};
-use peregrine_controlplane::wire::batch::{Item, UpdateBatch};
+use peregrine_controlplane::wire::batch::{Item, Nlri, UpdateBatch};
 use peregrine_controlplane::wire::decode::Decoder;
 use peregrine_controlplane::wire::frame::{Frame, Kind, frames};
 
@@ -83,6 +83,30 @@ fn announcements(body: &[u8]) -> Option<usize> {
     Some(count)
 }
 
+/// Visits each announcement in `messages` with its attributes, and each withdrawal with none.
+pub(super) fn for_each_change(
+    messages: &[u8],
+    mut visit: impl FnMut(Option<Attrs<'_>>, &[Nlri]) -> Result<()>,
+) -> Result<()> {
+    let mut decoder = Decoder::new(Format::default(), PerFamily::from_fn(|_| true), PeerKind::External);
+    let mut batch = UpdateBatch::default();
+    for frame in frames(messages).filter(|frame| frame.kind == Kind::Update) {
+        if let Some(fault) = decoder.update(frame.body(), &mut batch).context("it sent a malformed UPDATE")? {
+            bail!("it sent an UPDATE in which {fault}");
+        }
+        for item in batch.items.drain(..) {
+            match item {
+                Item::Announce { attrs, nlri, .. } => visit(Some(Attrs(&batch.attrs[attrs])), &batch.nlri[nlri])?,
+                Item::Withdraw { nlri } => visit(None, &batch.nlri[nlri])?,
+                Item::EndOfRib(_) | Item::Refresh(..) => {}
+            }
+        }
+        batch.attrs.clear();
+        batch.nlri.clear();
+    }
+    Ok(())
+}
+
 /// The table of a recording listener.
 pub(super) struct Mirror<'a> {
     table: &'a Table,
@@ -98,25 +122,13 @@ impl<'a> Mirror<'a> {
     /// Applies what has been recorded. A malformed UPDATE or a prefix that nobody offered is an error.
     pub fn catch_up(&mut self) -> Result<()> {
         let mut heard = self.ear.heard();
-        let mut decoder = Decoder::new(Format::default(), PerFamily::from_fn(|_| true), PeerKind::External);
-        let mut batch = UpdateBatch::default();
-        for frame in frames(&heard.messages).filter(|frame| frame.kind == Kind::Update) {
-            if let Some(fault) = decoder.update(frame.body(), &mut batch).context("it sent a malformed UPDATE")? {
-                bail!("it sent an UPDATE in which {fault}");
+        for_each_change(&heard.messages, |attrs, nlri| {
+            let offer = attrs.map(Offer::of).unwrap_or_default();
+            for Nlri { prefix, .. } in nlri {
+                self.held[self.table.place(prefix).with_context(|| format!("it made up {prefix}"))?] = offer;
             }
-            for item in batch.items.drain(..) {
-                let (offer, nlri) = match item {
-                    Item::Announce { attrs, nlri, .. } => (Offer::of(Attrs(&batch.attrs[attrs])), nlri),
-                    Item::Withdraw { nlri } => (Offer::default(), nlri),
-                    Item::EndOfRib(_) | Item::Refresh(..) => continue,
-                };
-                for prefix in batch.nlri[nlri].iter().map(|nlri| &nlri.prefix) {
-                    self.held[self.table.place(prefix).with_context(|| format!("it made up {prefix}"))?] = offer;
-                }
-            }
-            batch.attrs.clear();
-            batch.nlri.clear();
-        }
+            Ok(())
+        })?;
         heard.messages.clear();
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! The tester shares the machine with the daemon, so it does next to nothing while the clock runs: feeds are encoded
 //! beforehand, and what comes back is only stored. It is decoded and checked once the daemon is idle.
 
+mod bogons;
 mod daemon;
 mod feed;
 mod fib;
@@ -12,9 +13,11 @@ mod listener;
 mod relay;
 mod responsive;
 mod rig;
+mod route_server;
 mod rpki;
+mod transit;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -34,6 +37,8 @@ const CPU: Measure = Measure { name: "CPU", unit: "s", better: Better::Lower };
 const MEMORY: Measure = Measure { name: "peak memory", unit: "MB", better: Better::Lower };
 
 const PEREGRINE: &str = Daemon::Peregrine.name();
+/// The contender that `--compare` adds.
+const COMPARED: &str = "Compared binary";
 const BIRD: &str = Daemon::Bird.name();
 
 #[derive(Debug, clap::Args)]
@@ -50,6 +55,9 @@ pub struct Args {
     /// The Peregrine binary to measure [default: this one]
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
+    /// Another Peregrine binary, to run in turn with the first
+    #[arg(long, value_name = "FILE")]
+    compare: Option<PathBuf>,
     #[command(flatten)]
     table: TableArgs,
     /// An MRT file to draw attributes from [default: generated ones]
@@ -79,6 +87,10 @@ pub struct Args {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Case {
+    /// Four full feeds through a transit filter that edits communities
+    Filtered,
+    /// A route server with 200 clients, IRR filters and control communities
+    RouteServer,
     /// One full feed, relayed to a listener
     #[value(name = "feeds-1")]
     Feeds1,
@@ -116,6 +128,7 @@ enum Case {
 struct Bench<'a> {
     args: &'a Args,
     program: PathBuf,
+    compared: Option<PathBuf>,
     pool: Pool,
     report: Report,
 }
@@ -130,11 +143,14 @@ pub fn run(args: Args) -> Result<()> {
     let mut bench = Bench {
         args: &args,
         program: program.context("cannot find the Peregrine binary")?,
+        compared: args.compare.as_deref().map(Path::canonicalize).transpose().context("cannot find --compare")?,
         pool: args.attributes.as_deref().map_or_else(|| Ok(Pool::generate()), Pool::read)?,
         report: Report::new(title).baseline(BIRD),
     };
     // What has been measured is printed even if a later case fails.
     let outcome = chosen(if args.all { &[] } else { &args.cases }).into_iter().try_for_each(|case| match case {
+        Case::Filtered => transit::run(&mut bench, &table),
+        Case::RouteServer => route_server::run(&mut bench, &table),
         Case::Feeds1 => relay::feeds(&mut bench, &table, 1),
         Case::Feeds4 => relay::feeds(&mut bench, &table, 4),
         Case::Feeds10 => relay::feeds(&mut bench, &table, 10),
@@ -170,14 +186,15 @@ impl Bench<'_> {
             daemons.retain(|&daemon| daemon != Daemon::Gobgp);
             self.report.note("GoBGP runs the larger cases only when --daemons names it.");
         }
+        let mut contenders = Vec::from_iter(daemons.into_iter().map(|it| (it.name(), it, self.program.clone())));
+        contenders.extend(self.compared.clone().map(|program| (COMPARED, Daemon::Peregrine, program)));
         for _ in 0..self.args.rounds {
-            for daemon in daemons.clone() {
-                let name = daemon.name();
+            for (name, daemon, program) in contenders.clone() {
                 if daemon != Daemon::Peregrine && !installed(daemon.program()) {
                     self.report.note(format!("{name} is not installed."));
                     continue;
                 }
-                let outcome = self.start(case, daemon, plan).and_then(|rig| {
+                let outcome = self.start_as(case, (name, daemon, &program), plan).and_then(|rig| {
                     measure(&rig).map_err(|error| match rig.daemon.memory("VmHWM") {
                         Ok(bytes) => error.context(format!("stopped at a peak of {} MB", bytes / 1_000_000)),
                         Err(_) => error,
@@ -190,11 +207,13 @@ impl Bench<'_> {
                     }
                     Err(error) => {
                         self.report.note(format!("{name} did not finish \"{case}\": {error:#}"));
-                        daemons.retain(|&other| other != daemon);
+                        contenders.retain(|other| other.0 != name);
                     }
                 }
             }
         }
+        let time = self.report.ratio(case, PEREGRINE, COMPARED, &TIME);
+        self.report.at_most(&format!("{case}: time against the compared binary"), time, 1.0);
         Ok(())
     }
 
@@ -213,9 +232,14 @@ impl Bench<'_> {
     }
 
     fn start(&self, case: &str, daemon: Daemon, plan: &Plan) -> Result<Rig> {
-        progress(format_args!("{case}: {}", daemon.name()));
+        self.start_as(case, (daemon.name(), daemon, &self.program), plan)
+    }
+
+    /// Starts a contender, given as its name, its kind and the Peregrine binary of its lab.
+    fn start_as(&self, case: &str, (name, daemon, program): (&str, Daemon, &Path), plan: &Plan) -> Result<Rig> {
+        progress(format_args!("{case}: {name}"));
         let plan = Plan { export_to_feeders: self.args.export_to_feeders, ..plan.clone() };
-        Rig::start(&self.program, daemon, plan, Duration::from_secs(self.args.limit_seconds.into()))
+        Rig::start(program, daemon, plan, Duration::from_secs(self.args.limit_seconds.into()))
     }
 
     fn record(&mut self, case: &str, contender: &str, cost: &Cost) {
@@ -225,8 +249,18 @@ impl Bench<'_> {
         }
     }
 
+    /// Peregrine's median over BIRD's best run. BIRD's runs differ widely, and its slow ones would flatter us.
+    fn against_bird(&self, case: &str, measure: &Measure) -> Option<f64> {
+        Some(self.report.median(case, PEREGRINE, measure)? / self.report.best(case, BIRD, measure)?)
+    }
+
     fn faster_than_bird(&mut self, case: &str, times: f64) {
-        let ratio = self.report.ratio(case, BIRD, PEREGRINE, &TIME);
-        self.report.at_least(&format!("{case}: speed against BIRD"), ratio, times);
+        let speed = self.against_bird(case, &TIME).map(f64::recip);
+        self.report.at_least(&format!("{case}: speed against BIRD's best run"), speed, times);
+    }
+
+    fn smaller_than_bird(&mut self, case: &str, share: f64) {
+        let memory = self.against_bird(case, &MEMORY);
+        self.report.at_most(&format!("{case}: memory against BIRD's best run"), memory, share);
     }
 }

@@ -9,7 +9,7 @@ use super::daemon::Daemon;
 use super::feed::{Feed, Feeder, Table};
 use super::listener::Ear;
 use super::rig::Plan;
-use super::{BIRD, Bench, MEMORY, PEREGRINE, TIME};
+use super::{Bench, MEMORY, PEREGRINE, TIME};
 use crate::feed::Speaker;
 use crate::lab::{pause, wait_within};
 
@@ -24,9 +24,9 @@ pub(super) fn feeds(bench: &mut Bench<'_>, table: &Table, count: usize) -> Resul
     if count == 10 {
         ahead_of_all(bench, &case);
     } else {
-        bench.faster_than_bird(&case, 3.0);
-        let memory = bench.report.ratio(&case, PEREGRINE, BIRD, &MEMORY);
-        bench.report.at_most(&format!("{case}: memory against BIRD"), memory, if count == 1 { 1.0 } else { 0.6 });
+        let (speed, memory) = if count == 1 { (3.0, 1.0) } else { (7.0, 0.4) };
+        bench.faster_than_bird(&case, speed);
+        bench.smaller_than_bird(&case, memory);
     }
     Ok(())
 }

@@ -64,6 +64,17 @@ pub(super) struct Plan {
     pub hold_seconds: Option<u16>,
     /// Extra TOML for Peregrine's configuration file.
     pub extra: String,
+    /// The case's own configurations, in place of those that the fields above make.
+    pub configs: Option<Configs>,
+    /// The first neighbour's AS, if it is not the usual one. The others' follow it.
+    pub first_asn: Option<Asn>,
+}
+
+/// One policy, written for both daemons.
+#[derive(Clone)]
+pub(super) struct Configs {
+    pub peregrine: String,
+    pub bird: String,
 }
 
 impl Plan {
@@ -132,7 +143,8 @@ impl Rig {
         F: FnMut(&[u8]) + Send + 'static,
     {
         let address = Neighbor(index).address(Family::Ipv4);
-        let mut open = Open::new(Neighbor(index).asn(), Speaker::id_for(address), &Family::ALL);
+        let asn = self.plan.first_asn.map_or(Neighbor(index).asn(), |first| Asn(first.0 + index as u32));
+        let mut open = Open::new(asn, Speaker::id_for(address), &Family::ALL);
         open.hold_seconds = self.plan.hold_seconds.unwrap_or(240);
         open.capabilities.add_path_send = PerFamily::from_fn(|_| self.plan.add_path);
         wait_for(&format!("the session of {address}"), || {
@@ -200,16 +212,21 @@ impl Rig {
 
     /// Waits until the listener has the best paths of `feeds`, and returns the time at which the last of them arrived.
     pub fn settle(&self, listener: &mut Listener<'_>, feeds: &[&Feed]) -> Result<Instant> {
-        let (began, ear) = (Instant::now(), listener.mirror.ear.clone());
+        self.settle_mirror(&mut listener.mirror, &listener.speaker, feeds)
+    }
+
+    /// [`Rig::settle`], for any session whose table is mirrored.
+    pub fn settle_mirror(&self, mirror: &mut Mirror<'_>, speaker: &Speaker, feeds: &[&Feed]) -> Result<Instant> {
+        let (began, ear) = (Instant::now(), mirror.ear.clone());
         let last = || ear.heard().last;
         loop {
             self.wait_idle(began, last)?;
             let seen = last();
-            listener.mirror.catch_up()?;
-            let Err(wrong) = listener.mirror.check(feeds) else { return last().context("no route came") };
+            mirror.catch_up()?;
+            let Err(wrong) = mirror.check(feeds) else { return last().context("no route came") };
             let mut idle_since = Instant::now();
             while last() == seen {
-                listener.speaker.ensure_up()?;
+                speaker.ensure_up()?;
                 if self.is_busy(began)? {
                     idle_since = Instant::now();
                 }

@@ -104,6 +104,12 @@ impl Report {
         self.series(case, contender, measure).map(|series| series.median)
     }
 
+    /// The best of a contender's rounds.
+    pub(crate) fn best(&self, case: &str, contender: &str, measure: &Measure) -> Option<f64> {
+        let series = self.series(case, contender, measure)?;
+        Some(if measure.better == Better::Higher { series.max } else { series.min })
+    }
+
     /// The median of `contender` over that of `other`, if both ran.
     pub fn ratio(&self, case: &str, contender: &str, other: &str, measure: &Measure) -> Option<f64> {
         Some(self.median(case, contender, measure)? / self.median(case, other, measure)?)
