@@ -181,6 +181,15 @@ impl Default for Trie {
     }
 }
 
+/// The way down to the prefix that was last looked up. It is valid only until something is removed from its trie.
+#[derive(Default)]
+pub(crate) struct Cursor {
+    bits: u128,
+    depth: usize,
+    /// The node at each level, from the root down to `depth`.
+    way: [u32; 16],
+}
+
 impl Trie {
     pub fn len(&self) -> usize {
         self.len
@@ -235,11 +244,27 @@ impl Trie {
     /// The prefix's value, which `make` gives if it has none.
     #[inline]
     pub fn get_or_insert_with(&mut self, prefix: &Prefix, make: impl FnOnce() -> u32) -> u32 {
-        let (depth, slot) = place(prefix);
-        let mut at = prefix.family() as usize;
-        for &byte in &prefix.octets()[..depth] {
-            let slot = child_slot(byte);
+        self.get_or_insert_near(&mut Cursor::default(), prefix, make)
+    }
+
+    /// Like [`Trie::get_or_insert_with`], starting where the way to `prefix` leaves that of `cursor`. The prefixes of
+    /// one UPDATE are mostly neighbours, so that is often the last node.
+    #[inline]
+    pub(crate) fn get_or_insert_near(
+        &mut self,
+        cursor: &mut Cursor,
+        prefix: &Prefix,
+        make: impl FnOnce() -> u32,
+    ) -> u32 {
+        let ((depth, slot), root) = (place(prefix), prefix.family() as u32);
+        let same_bytes = if cursor.way[0] == root { (cursor.bits ^ prefix.bits()).leading_zeros() / 8 } else { 0 };
+        let shared = depth.min(cursor.depth).min(same_bytes as usize);
+        (cursor.bits, cursor.depth, cursor.way[0]) = (prefix.bits(), depth, root);
+        let mut at = cursor.way[shared] as usize;
+        for level in shared..depth {
+            let slot = child_slot(prefix.octets()[level]);
             at = self.nodes[at].get(slot).unwrap_or_else(|| self.add_child(at, slot)) as usize;
+            cursor.way[level + 1] = at as u32;
         }
         self.nodes[at].get(slot).unwrap_or_else(|| {
             let value = make();
@@ -376,6 +401,17 @@ mod tests {
         let family = Family::ALL[random.usize(..2)];
         let bits = random.u128(..) & 0xc1f1_8101_0000_0001_0000_0000_0000_0081;
         Prefix::from_bits(family, bits, random.u8(..=family.bits())).unwrap()
+    }
+
+    #[test]
+    fn a_cursor_changes_nothing_but_the_speed() {
+        let mut random = fastrand::Rng::with_seed(8);
+        let (mut trie, mut cursor, mut model) = (Trie::default(), Cursor::default(), BTreeMap::new());
+        for step in 0..10_000 {
+            let prefix = random_prefix(&mut random);
+            assert_eq!(trie.get_or_insert_near(&mut cursor, &prefix, || step), *model.entry(prefix).or_insert(step));
+        }
+        assert!(model.iter().all(|(prefix, &value)| trie.get(prefix) == Some(value)));
     }
 
     #[test]

@@ -4,10 +4,20 @@ use peregrine_common::configuration::{Community, CommunityPattern};
 
 use crate::wire::attrs::{Attrs, AttrsBuf, code};
 
+#[inline]
 fn communities(attrs: Attrs<'_>) -> impl Iterator<Item = Community> {
-    let standard = attrs.list(code::COMMUNITIES).iter().copied().map(Community::Standard);
-    let extended = attrs.list(code::EXTENDED_COMMUNITIES).iter().copied().map(Community::Extended);
-    let large = attrs.list(code::LARGE_COMMUNITIES).iter().copied().map(Community::Large);
+    let [mut standard, mut extended, mut large] = [&[][..]; 3];
+    for attribute in attrs.iter() {
+        match attribute.code {
+            code::COMMUNITIES => standard = attribute.value,
+            code::EXTENDED_COMMUNITIES => extended = attribute.value,
+            code::LARGE_COMMUNITIES => large = attribute.value,
+            _ => {}
+        }
+    }
+    let standard = standard.as_chunks().0.iter().copied().map(Community::Standard);
+    let extended = extended.as_chunks().0.iter().copied().map(Community::Extended);
+    let large = large.as_chunks().0.iter().copied().map(Community::Large);
     standard.chain(extended).chain(large)
 }
 

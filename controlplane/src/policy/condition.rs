@@ -42,6 +42,14 @@ enum Condition {
     RouteExists(Arc<WatchedRoute>),
 }
 
+/// A question that a condition has put, whose answer can differ between routes with the same attributes.
+pub(super) enum Asked {
+    /// `condition` is the place of a condition on the prefix.
+    Prefix { condition: u8, answer: bool },
+    /// The condition holds for only one of a valid route and a route of which nothing is known.
+    WhetherValid,
+}
+
 /// A number that a route has.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Measure {
@@ -61,7 +69,7 @@ pub(crate) struct WatchedRoute {
 impl WatchedRoute {
     /// Whether a path to one of the prefixes is what is being watched for.
     pub fn fits(&self, route: &Route<'_>, context: &Context<'_>) -> bool {
-        self.conditions.hold(route, context)
+        self.conditions.hold(route, context, &mut |_| {})
     }
 }
 
@@ -103,15 +111,29 @@ impl Conditions {
     }
 
     #[inline]
-    pub fn hold(&self, route: &Route<'_>, context: &Context<'_>) -> bool {
+    pub fn hold(&self, route: &Route<'_>, context: &Context<'_>, note: &mut dyn FnMut(Asked)) -> bool {
         let source = context.source;
-        self.0.iter().all(|condition| match condition {
-            Condition::Rpki(states) => states.contains(&route.validity),
-            Condition::Aspa(states) => states.contains(&route.aspa),
+        self.0.iter().zip(0..).all(|(condition, place)| match condition {
+            Condition::Rpki(states) => {
+                if states.contains(&Validity::Valid) != states.contains(&Validity::NotFound) {
+                    note(Asked::WhetherValid);
+                }
+                states.contains(&route.validity)
+            }
+            Condition::Aspa(states) => {
+                if states.contains(&AspaState::Valid) != states.contains(&AspaState::Unknown) {
+                    note(Asked::WhetherValid);
+                }
+                states.contains(&route.aspa)
+            }
             Condition::NextHop(networks) => networks.iter().any(|network| network.0.contains(route.next_hop.address)),
             Condition::Origin(asns) => origin(route).is_some_and(|origin| asns.binary_search(&origin).is_ok()),
             Condition::Community(patterns) => communities::has_any(patterns, route.current()),
-            Condition::Prefix(sets) => sets.iter().any(|set| set.matches(&route.prefix)),
+            Condition::Prefix(_) => {
+                let answer = self.holds_for_prefix(place, &route.prefix);
+                note(Asked::Prefix { condition: place, answer });
+                answer
+            }
             Condition::Path(patterns) => {
                 patterns.iter().any(|pattern| path_matches(pattern, route.current().as_path()))
             }
@@ -137,6 +159,12 @@ impl Conditions {
             }
             Condition::RouteExists(watched) => context.present.iter().any(|present| Arc::ptr_eq(present, watched)),
         })
+    }
+
+    /// Whether the condition at `place` is one on the prefix, and holds for `prefix`.
+    #[inline]
+    pub fn holds_for_prefix(&self, place: u8, prefix: &Prefix) -> bool {
+        matches!(&self.0[usize::from(place)], Condition::Prefix(sets) if sets.iter().any(|set| set.matches(prefix)))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,14 +1,15 @@
 //! Import and export policy.
 //!
 //! A neighbour's list of policies is compiled to one flat list of steps when the file loads: calls are written out,
-//! prefix sets become tries that all rules share, and the policy learns what it reads, so that the RIB can run it once
-//! for a whole UPDATE where the prefix does not matter.
+//! prefix sets become tries that all rules share, and each run notes what it asked about the prefix, so that the RIB
+//! can run it once for a whole UPDATE.
 
 mod communities;
 mod compiler;
 mod condition;
 mod edit;
 mod prefix_set;
+mod questions;
 mod sets;
 mod source;
 #[cfg(test)]
@@ -22,9 +23,11 @@ use peregrine_common::{Asn, Prefix};
 
 pub use self::communities::{add_community, community_texts, has_community};
 pub(crate) use self::compiler::Compiler;
-use self::condition::Conditions;
 pub(crate) use self::condition::WatchedRoute;
 pub use self::condition::path_matches;
+use self::condition::{Asked, Conditions};
+use self::questions::Question;
+pub(crate) use self::questions::Questions;
 pub(crate) use self::source::{Context, RouteSource};
 use self::trace::Trace;
 pub use crate::compat::Policies;
@@ -194,7 +197,8 @@ impl Policy {
         // `all` and `none` have no rules to name.
         let plain = matches!(&self.places[..], [only] if only.rule == 0);
         let mut trace = trace.filter(|_| !plain).map(|lines| Trace::new(lines, false));
-        let verdict = self.walk(route, &mut Context::of_attributes(&source, route.attrs), trace.as_mut());
+        let mut context = Context::of_attributes(&source, route.attrs);
+        let verdict = self.walk(route, &mut context, trace.as_mut(), &mut Questions::default());
         Verdict { rule: verdict.rule.filter(|_| !plain), ..verdict }
     }
 
@@ -206,19 +210,45 @@ impl Policy {
         context: &mut Context<'_>,
         trace: Option<&mut Vec<String>>,
     ) -> Verdict {
+        self.run_asking(route, context, trace, &mut Questions::default())
+    }
+
+    /// Like [`Policy::run`], and adds to `questions` what the run asked about the route.
+    #[inline]
+    pub(crate) fn run_asking(
+        &self,
+        route: &mut Route<'_>,
+        context: &mut Context<'_>,
+        trace: Option<&mut Vec<String>>,
+        questions: &mut Questions,
+    ) -> Verdict {
         match trace {
-            None => self.walk(route, context, None),
-            Some(lines) => self.walk(route, context, Some(&mut Trace::new(lines, true))),
+            None => self.walk(route, context, None, questions),
+            Some(lines) => self.walk(route, context, Some(&mut Trace::new(lines, true)), questions),
         }
     }
 
-    fn walk(&self, route: &mut Route<'_>, context: &mut Context<'_>, mut trace: Option<&mut Trace<'_>>) -> Verdict {
+    fn walk(
+        &self,
+        route: &mut Route<'_>,
+        context: &mut Context<'_>,
+        mut trace: Option<&mut Trace<'_>>,
+        questions: &mut Questions,
+    ) -> Verdict {
         let invalid = (route.validity == Validity::Invalid, route.aspa == AspaState::Invalid);
         let (mut named, mut next) = ((false, false), 0);
         while let Some(step @ Step { rule, .. }) = self.steps.get(next) {
+            let mut hold = |conditions: &Conditions, unless| {
+                conditions.hold(route, context, &mut |asked| match asked {
+                    Asked::Prefix { condition, answer } => {
+                        questions.prefix.push(Question { step: next as u32, unless, condition, answer });
+                    }
+                    Asked::WhetherValid => questions.tells_valid_apart = true,
+                })
+            };
+            let matched = hold(&rule.when, false) && !rule.unless.as_ref().is_some_and(|unless| hold(unless, true));
             next += 1;
-            if !rule.when.hold(route, context) || rule.unless.as_ref().is_some_and(|unless| unless.hold(route, context))
-            {
+            if !matched {
                 next += step.skip_on_miss as usize;
                 continue;
             }
@@ -226,6 +256,9 @@ impl Policy {
             named.1 |= invalid.1 && rule.when.reads_aspa();
             context.named_blackhole |= rule.when.names_blackhole(route);
             if let Some(set) = &rule.set {
+                if !set.next_hop.is_empty() {
+                    questions.family = Some(route.prefix.family());
+                }
                 edit::apply(set, route, context);
             }
             if let Some(trace) = &mut trace {

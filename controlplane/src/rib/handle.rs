@@ -12,31 +12,37 @@ use peregrine_common::problems::Problem;
 use peregrine_common::{Asn, Prefix, configuration};
 use tokio::sync::{Notify, oneshot};
 
-use super::Rib;
-use super::Scope;
+use super::inbound::{Batch, ImportThread, SessionImports};
 use super::monitor::Dump;
 use super::query::{Listing, RibView, Stats};
 use super::restart::RestartState;
 use super::settings::Settings;
 use super::thread::{self, Message};
-use crate::peering::{Forecast, Inbox};
+use super::{Backlog, Rib, Scope};
+use crate::peering::{Event, Forecast, Inbox};
 use crate::rpki;
 
 /// The way to the RIB's thread. Its queue needs no bound: sessions send on credit, and callers wait for their answers.
 #[derive(Clone)]
-pub struct Handle(Sender<Message>);
+pub struct Handle(Sender<Message>, ImportThread);
 
 impl Handle {
-    /// Starts the RIB on its thread, which ends with the last handle. `state` is what the previous process left, if
+    /// Starts the RIB on its threads, which end with the last handle. `state` is what the previous process left, if
     /// this is a restart.
     pub fn spawn(settings: Arc<Settings>, host: Arc<Host>, state: Option<RestartState>) -> std::io::Result<Handle> {
         let (sender, receiver) = mpsc::channel();
+        let imports = SessionImports::default();
+        let import_thread = ImportThread::spawn(imports.clone())?;
         std::thread::Builder::new().name("rib".into()).spawn(move || {
-            let run = || thread::run(Rib::new(settings, host, state, Instant::now()), &receiver);
+            let run = || {
+                let mut rib = Rib::new(settings, host, state, Instant::now());
+                rib.inbound.publish_in(imports);
+                thread::run(rib, &receiver);
+            };
             // Sessions must not keep a router looking alive that has stopped routing.
             let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).inspect_err(|_| std::process::abort());
         })?;
-        Ok(Handle(sender))
+        Ok(Handle(sender, import_thread))
     }
 
     /// Queues `work` without waiting for it.
@@ -64,8 +70,18 @@ impl Handle {
 impl Handle {
     /// Where sessions send their events.
     pub fn inbox(&self) -> Inbox {
-        let sender = self.0.clone();
-        Arc::new(move |event| drop(sender.send(Message::Session(event))))
+        let Handle(sender, import_thread) = self.clone();
+        Arc::new(move |event| {
+            let message = match event {
+                Event::Updates(session, updates, credit) => {
+                    let batch = Batch::new(updates);
+                    import_thread.offer(session, &batch);
+                    Message::Backlog(Backlog::Updates(session, batch, credit))
+                }
+                other => Message::Session(other),
+            };
+            let _ = sender.send(message);
+        })
     }
 
     pub fn rpki_changed(&self, change: rpki::Change) {

@@ -47,7 +47,7 @@ use self::activity::Activity;
 use self::decision::Decision;
 use self::fib::Fib;
 pub use self::handle::Handle;
-use self::inbound::{Inbound, Origination};
+use self::inbound::{Batch, Inbound, Origination};
 use self::monitor::{Collectors, Watchers};
 use self::outbound::Outbound;
 use self::overrides::Overrides;
@@ -62,14 +62,13 @@ pub use self::settings::Settings;
 use self::table::{Local, PeerId, PrefixId, Routes, Task, touched};
 use crate::link::SessionId;
 use crate::rpki;
-use crate::wire::batch::UpdateBatch;
 
 /// Prefixes received in one round.
 const ROUND: usize = 16_384;
 
 /// Input that waits its turn, so that queries and failures need not wait behind it.
 enum Backlog {
-    Updates(SessionId, UpdateBatch, Option<OwnedSemaphorePermit>),
+    Updates(SessionId, Arc<Batch>, Option<OwnedSemaphorePermit>),
     Rpki(rpki::Change),
 }
 
@@ -153,7 +152,7 @@ impl Rib {
                 if let Some(&peer) = self.sessions.get(&session) {
                     self.receive(peer, &batch);
                 }
-                batch.nlri.len() + batch.items.len()
+                batch.updates.nlri.len() + batch.updates.items.len()
             }
             Backlog::Rpki(change) => {
                 if self.inbound.apply_rpki(&mut self.routes, change) {

@@ -38,6 +38,7 @@ impl Rib {
         let preferred = self.overrides.preferred.get(&session.name).copied();
         let import = Import::for_neighbor(self.routes.settings(), neighbor, session, preferred);
         self.inbound.set_import(&mut self.routes, peer, import);
+        self.inbound.publish(session.id, peer);
         let known = &mut self.routes.peers_mut()[peer];
         known.max_prefixes = neighbor.max_prefixes.map_or(u64::MAX, u64::from);
         known.max_accepted_prefixes = neighbor.max_accepted_prefixes.map_or(u64::MAX, u64::from);

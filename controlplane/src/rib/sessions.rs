@@ -7,14 +7,14 @@ use std::time::Duration;
 use peregrine_common::{AfiSafi, Family};
 use tracing::{info, warn};
 
-use super::inbound::{PrefixLimit, stale};
+use super::inbound::{Batch, PrefixLimit, stale};
 use super::outbound::{AdjRibOut, Export};
 use super::table::{Peer, PeerId, Presence, Task};
 use super::{Backlog, Rib};
 use crate::link::{Close, Down, SessionId};
 use crate::peering::{Event, Session};
 use crate::wire::attrs::Attrs;
-use crate::wire::batch::{Item, Refresh, UpdateBatch};
+use crate::wire::batch::{Item, Refresh};
 use crate::wire::encode;
 
 /// Batches of so many prefixes are everyday changes, scattered over a table that has left the cache. Larger ones are
@@ -27,10 +27,19 @@ impl Rib {
             // We are ending the sessions ourselves, for a restart.
             _ if self.restart.is_frozen() => {}
             Event::Up(session) => self.session_up(session),
-            Event::Updates(session, batch, credit) => self.backlog.push_back(Backlog::Updates(session, batch, credit)),
+            Event::Updates(session, batch, credit) => {
+                self.backlog.push_back(Backlog::Updates(session, Batch::new(batch), credit))
+            }
             Event::Writable => {}
             Event::Failed(name) => self.abandon_restart(&name),
             Event::Down(session, down) => self.session_down(session, &down),
+        }
+    }
+
+    /// Like [`Rib::handle`], for UPDATEs that are ready for the backlog.
+    pub(super) fn postpone(&mut self, input: Backlog) {
+        if !self.restart.is_frozen() {
+            self.backlog.push_back(input);
         }
     }
 
@@ -94,7 +103,8 @@ impl Rib {
     }
 
     /// Takes in a batch of a neighbour's messages.
-    pub(super) fn receive(&mut self, peer: PeerId, batch: &UpdateBatch) {
+    pub(super) fn receive(&mut self, peer: PeerId, batch: &Batch) {
+        let (prepared, batch, mut announcements) = (batch.prepared(self.inbound.import(peer)), &batch.updates, 0);
         self.routes.peers_mut()[peer].last_heard = self.routes.now();
         if SCATTERED.contains(&batch.nlri.len()) {
             self.routes.table().warm(batch.nlri.iter().map(|nlri| &nlri.prefix));
@@ -103,8 +113,10 @@ impl Rib {
             match item {
                 Item::Announce { attrs, next_hop, nlri } => {
                     let (attrs, nlri) = (Attrs(&batch.attrs[attrs.clone()]), &batch.nlri[nlri.clone()]);
+                    let prepared = Some((&*prepared, announcements));
+                    announcements += 1;
                     if let Err(PrefixLimit(family)) =
-                        self.inbound.announce(&mut self.routes, peer, attrs, *next_hop, nlri)
+                        self.inbound.announce(&mut self.routes, peer, attrs, *next_hop, nlri, prepared)
                     {
                         return self.stop_at_prefix_limit(peer, family);
                     } else if self.enforce_accepted_limit(peer) {

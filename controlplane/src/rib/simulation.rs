@@ -13,6 +13,7 @@ use peregrine_common::configuration::{Config, Endpoint, Neighbor, PeerKind, Rela
 use peregrine_common::linux::{Address, Gateway, Host, Link, Route as KernelRoute, Target as KernelTarget};
 use peregrine_common::{Asn, Family, PerAfiSafi, PerFamily, Prefix};
 
+use super::inbound::Batch;
 use super::table::{Local, mark};
 use super::{Listing, Rib, Settings};
 use crate::link::{Format, SessionId};
@@ -145,7 +146,7 @@ impl Simulation {
         let own = Some(session.address()).filter(|&address| Family::of(address) == family).unwrap_or(THEIRS[family]);
         let mut batch = UpdateBatch::default();
         batch.announce(attrs.view(), next_hop.unwrap_or(own).into(), [nlri]);
-        self.receive(session.id, &batch);
+        self.receive(session.id, batch);
     }
 
     /// Has a connected neighbour withdraw a route.
@@ -153,12 +154,12 @@ impl Simulation {
         let Some(session) = self.sessions.get(name) else { return };
         let mut batch = UpdateBatch::default();
         batch.withdraw([nlri]);
-        self.receive(session.id, &batch);
+        self.receive(session.id, batch);
     }
 
-    fn receive(&mut self, session: SessionId, batch: &UpdateBatch) {
+    fn receive(&mut self, session: SessionId, batch: UpdateBatch) {
         if let Some(&peer) = self.rib.sessions.get(&session) {
-            self.rib.receive(peer, batch);
+            self.rib.receive(peer, &Batch::new(batch));
         }
     }
 
@@ -229,8 +230,8 @@ impl Simulation {
     /// Whether the FIB would drop the traffic of the best path to exactly this prefix.
     pub fn is_blackholed(&self, prefix: Prefix) -> bool {
         let routes = &self.rib.routes;
-        let best = routes.table().find(&prefix).and_then(|id| routes.table()[id].best());
-        best.is_some_and(|(_, attrs)| routes.attr_sets()[attrs].tags.has(mark::BLACKHOLE))
+        let best = routes.table().find(&prefix).and_then(|id| routes.table()[id].best_attrs());
+        best.is_some_and(|attrs| routes.attr_sets()[attrs].tags.has(mark::BLACKHOLE))
     }
 
     /// The index of the link with this name, which is made if need be.

@@ -3,7 +3,7 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::Rib;
+use super::{Backlog, Rib};
 use crate::peering::Event;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -12,6 +12,8 @@ const QUERY_TIME: Duration = Duration::from_millis(5);
 
 pub(super) enum Message {
     Session(Event),
+    /// Input that waits its turn.
+    Backlog(Backlog),
     /// Work to do once every touched entry has been decided.
     Call(Box<dyn FnOnce(&mut Rib) + Send>),
 }
@@ -33,6 +35,7 @@ pub(super) fn run(mut rib: Rib, messages: &Receiver<Message>) {
         for message in first.into_iter().chain(messages.try_iter()) {
             match message {
                 Message::Session(event) => rib.handle(event),
+                Message::Backlog(input) => rib.postpone(input),
                 Message::Call(work) => {
                     rib.run_decisions();
                     work(&mut rib);

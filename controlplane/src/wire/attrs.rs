@@ -183,6 +183,9 @@ impl<'a> Attrs<'a> {
     }
 }
 
+/// The value of an attribute that is being edited. An ordinary one needs no allocation.
+type Value = smallvec::SmallVec<[u8; 256]>;
+
 /// An owned set, which every edit leaves in canonical form.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct AttrsBuf {
@@ -230,21 +233,39 @@ impl AttrsBuf {
         self.bytes.len()..self.bytes.len()
     }
 
+    /// Replaces `part` of the bytes with `pieces`, one after the other.
+    #[inline]
+    fn splice(&mut self, part: std::ops::Range<usize>, pieces: [&[u8]; 2]) {
+        let (end, new_end) = (self.bytes.len(), part.start + pieces[0].len() + pieces[1].len());
+        let length = new_end + end - part.end;
+        self.bytes.resize(end.max(length), 0);
+        self.bytes.copy_within(part.end..end, new_end);
+        self.bytes.truncate(length);
+        let (first, second) = self.bytes[part.start..new_end].split_at_mut(pieces[0].len());
+        first.copy_from_slice(pieces[0]);
+        second.copy_from_slice(pieces[1]);
+    }
+
     /// Adds or replaces an attribute, with its own flags.
     pub fn insert(&mut self, attribute: Attribute<'_>) {
-        let place = self.place(attribute.code);
-        let end = self.bytes.len();
-        attribute.write(&mut self.bytes);
-        let written = self.bytes.len() - end;
-        self.bytes[place.end..].rotate_right(written);
-        self.bytes.drain(place);
+        self.insert_at(self.place(attribute.code), attribute);
+    }
+
+    #[inline]
+    fn insert_at(&mut self, place: std::ops::Range<usize>, Attribute { flags, code, value }: Attribute<'_>) {
+        let value = &value[..value.len().min(0xffff)];
+        match (value.len() as u16).to_be_bytes() {
+            [0, length] => self.splice(place, [&[flags, code, length], value]),
+            [high, low] => self.splice(place, [&[flags | flag::EXTENDED_LENGTH, code, high, low], value]),
+        }
     }
 
     /// Adds or replaces an attribute. A Partial bit stays set (RFC 4271 section 5).
     pub fn set(&mut self, code: u8, value: &[u8]) {
-        let partial = self.bytes[self.place(code)].first().map_or(0, |flags| flags & flag::PARTIAL);
+        let place = self.place(code);
+        let partial = self.bytes[place.clone()].first().map_or(0, |flags| flags & flag::PARTIAL);
         let attribute = Attribute::new(code, value);
-        self.insert(Attribute { flags: attribute.flags | partial, ..attribute });
+        self.insert_at(place, Attribute { flags: attribute.flags | partial, ..attribute });
     }
 
     pub fn set_number(&mut self, code: u8, value: u32) {
@@ -266,7 +287,9 @@ impl AttrsBuf {
     pub fn add_item<const N: usize>(&mut self, code: u8, item: [u8; N]) {
         let items = self.view().list::<N>(code);
         if !items.contains(&item) {
-            self.set(code, &[items.as_flattened(), &item].concat());
+            let mut longer = Value::from_slice(items.as_flattened());
+            longer.extend_from_slice(&item);
+            self.set(code, &longer);
         }
     }
 
@@ -276,7 +299,8 @@ impl AttrsBuf {
         if items.iter().all(&keep) {
             return;
         }
-        let kept: Vec<u8> = items.iter().filter(|item| keep(item)).flatten().copied().collect();
+        let mut kept = Value::new();
+        items.iter().filter(|item| keep(item)).for_each(|item| kept.extend_from_slice(item));
         if kept.is_empty() { self.remove(code) } else { self.set(code, &kept) }
     }
 
@@ -285,6 +309,16 @@ impl AttrsBuf {
     }
 
     pub fn prepend(&mut self, kind: SegmentKind, asns: &[Asn]) {
+        let place = self.place(code::AS_PATH);
+        // The usual case, one AS for a short path that starts with a segment of its kind, is done in place.
+        if let ([asn], [flag::TRANSITIVE, _, length @ ..=251, first, count, members @ ..]) =
+            (asns, &mut self.bytes[place.clone()])
+            && *first == kind as u8
+            && usize::from(*count) * 4 <= members.len()
+        {
+            (*length, *count) = (*length + 4, *count + 1);
+            return self.splice(place.start + 5..place.start + 5, [&asn.0.to_be_bytes(), &[]]);
+        }
         let mut path = Vec::new();
         self.view().as_path().write_prepended(kind, asns, &mut path);
         self.set(code::AS_PATH, &path);
@@ -296,6 +330,18 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+
+    #[test]
+    fn prepending_one_as_at_a_time_makes_the_path_that_was_asked_for() {
+        let mut attrs = AttrsBuf::new(Origin::Igp, &[]);
+        attrs.add_community(7);
+        for count in 1..=255 {
+            attrs.prepend(SegmentKind::Sequence, &[Asn(count)]);
+            let mut expected = AttrsBuf::new(Origin::Igp, &Vec::from_iter((1..=count).rev().map(Asn)));
+            expected.add_community(7);
+            assert_eq!(attrs, expected);
+        }
+    }
 
     #[test]
     fn any_order_of_edits_leaves_the_canonical_bytes() {

@@ -50,16 +50,16 @@ function hygienic() {
         && bgp_community.len + bgp_ext_community.len + bgp_large_community.len <= 100;
 }
 
-function announce(int peer) {
-    if (0, peer) ~ bgp_community || (RS, 0, peer) ~ bgp_large_community then return false;
+function announce(int peer_as) {
+    if (0, peer_as) ~ bgp_community || (RS, 0, peer_as) ~ bgp_large_community then return false;
     if (0, RS) ~ bgp_community || (RS, 0, 0) ~ bgp_large_community then {
-        if (RS, peer) !~ bgp_community && (RS, 1, peer) !~ bgp_large_community then return false;
+        if (RS, peer_as) !~ bgp_community && (RS, 1, peer_as) !~ bgp_large_community then return false;
     }
-    if (RS, 103, peer) ~ bgp_large_community then {
+    if (RS, 103, peer_as) ~ bgp_large_community then {
         bgp_path.prepend(bgp_path.first); bgp_path.prepend(bgp_path.first); bgp_path.prepend(bgp_path.first);
-    } else if (RS, 102, peer) ~ bgp_large_community then {
+    } else if (RS, 102, peer_as) ~ bgp_large_community then {
         bgp_path.prepend(bgp_path.first); bgp_path.prepend(bgp_path.first);
-    } else if (RS, 101, peer) ~ bgp_large_community then {
+    } else if (RS, 101, peer_as) ~ bgp_large_community then {
         bgp_path.prepend(bgp_path.first);
     }
     bgp_community.delete([(0, *), (RS, *)]);
@@ -67,7 +67,7 @@ function announce(int peer) {
     return true;
 }
 
-template bgp client { local as RS; local role rs_server; rs client; passive; enforce first as; }
+template bgp ixp { local as RS; local role rs_server; rs client; passive; enforce first as; }
 ";
 
 /// Writes the clients' IRR lists into `irr`, as `peregrine irr refresh` would, and returns both configurations.
@@ -85,7 +85,7 @@ pub(super) fn write(exchange: &Exchange, irr: &Path) -> Result<Configs> {
         writeln!(peregrine, "[[neighbor]]\naddress = '{address}'\nasn = {asn}\ngroup = 'client'")?;
 
         writeln!(bird, "define AS{asn} = [{}];", origins.join(", "))?;
-        writeln!(bird, "protocol bgp from client {{ neighbor {address} as {asn};")?;
+        writeln!(bird, "protocol bgp from ixp {{ neighbor {address} as {asn};")?;
         for (family, version) in [(Family::Ipv4, 4), (Family::Ipv6, 6)] {
             let listed = prefixes.iter().filter(|prefix| prefix.family() == family).map(ToString::to_string);
             let import = match Vec::from_iter(listed).join(", ") {

@@ -24,6 +24,19 @@ pub struct AsPathPattern {
     /// For each term, those that may come next.
     follow: Vec<Terms>,
     whole: Fragment,
+    kinds: Kinds,
+}
+
+/// The terms of each kind that a match can handle all at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Kinds {
+    start: Terms,
+    end: Terms,
+    /// Terms that fit any AS, and those that list some.
+    any: Terms,
+    listed: Terms,
+    /// Terms that only the very next one can follow.
+    chained: Terms,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +56,7 @@ struct Fragment {
 
 const NOTHING: Fragment = Fragment { first: 0, last: 0, optional: true };
 
+#[inline]
 fn indices(mut terms: Terms) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let index = (terms != 0).then(|| terms.trailing_zeros() as usize)?;
@@ -55,20 +69,35 @@ impl AsPathPattern {
     /// Whether the pattern matches anywhere in a path. Each hop is one AS, or the members of a set, of which any one
     /// may match.
     pub fn matches<'a>(&self, hops: impl Iterator<Item = &'a [[u8; 4]]>) -> bool {
+        let (Kinds { start, end, any, listed, chained }, whole) = (self.kinds, self.whole);
         let mut next = 0;
-        let mut ends = |fits: &dyn Fn(&Term) -> bool| {
-            let fitting = indices(std::mem::take(&mut next) | self.whole.first).filter(|&at| fits(&self.terms[at]));
-            let mut reached: Terms = 0;
-            for at in fitting {
-                reached |= 1 << at;
-                next |= self.follow[at];
-            }
-            reached & self.whole.last != 0
+        // Takes one step with the terms that fit `always`, or that list one of `members`.
+        let mut ends = |always: Terms, members: &[[u8; 4]]| {
+            let due = next | whole.first;
+            let fitting = indices(due & listed).filter(|&at| members.iter().any(|&asn| self.terms[at].fits(asn)));
+            let reached = fitting.fold(due & always, |reached, at| reached | 1 << at);
+            next = indices(reached & !chained).fold((reached & chained) << 1, |next, at| next | self.follow[at]);
+            reached & whole.last != 0
         };
-        self.whole.optional
-            || ends(&|term| *term == Term::Start)
-            || hops.into_iter().any(|members| ends(&|term| members.iter().any(|&asn| term.fits(asn))))
-            || ends(&|term| *term == Term::End)
+        whole.optional
+            || ends(start, &[])
+            || hops.into_iter().any(|members| ends(if members.is_empty() { 0 } else { any }, members))
+            || ends(end, &[])
+    }
+
+    fn kinds(&self) -> Kinds {
+        let mut kinds = Kinds::default();
+        for (at, term) in self.terms.iter().enumerate() {
+            let bit: Terms = 1 << at;
+            *match term {
+                Term::Start => &mut kinds.start,
+                Term::End => &mut kinds.end,
+                Term::Hop { ranges, negated: true } if ranges.is_empty() => &mut kinds.any,
+                Term::Hop { .. } => &mut kinds.listed,
+            } |= bit;
+            kinds.chained |= if self.follow[at] == bit << 1 { bit } else { 0 };
+        }
+        kinds
     }
 
     /// The memory that it takes, in terms. Each repeat is a term, and so is every eighth number in a list.
@@ -100,6 +129,7 @@ impl AsPathPattern {
 }
 
 impl Term {
+    #[inline]
     fn fits(&self, asn: [u8; 4]) -> bool {
         let Term::Hop { ranges, negated } = self else { return false };
         ranges.iter().any(|range| range.contains(&u32::from_be_bytes(asn))) != *negated
@@ -116,7 +146,7 @@ impl FromStr for AsPathPattern {
             Some(_) => Err("a `)` has no `(`".into()),
         });
         let whole = whole.map_err(|cause| format!("{text:?} is not an AS-path pattern: {cause}"))?;
-        Ok(AsPathPattern { whole, ..parser.pattern })
+        Ok(AsPathPattern { whole, kinds: parser.pattern.kinds(), ..parser.pattern })
     }
 }
 

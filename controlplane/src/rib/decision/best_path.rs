@@ -93,7 +93,7 @@ pub fn decide<'a>(
     // Degree of preference, then (a) path length and (b) origin.
     keep_least(
         candidates,
-        |c| c.attr_set.rank,
+        |c| c.attr_set.rank(),
         |c, own, least| {
             let step = match (own ^ least).ilog2() {
                 rank::CLASS.. => Step::Class,
@@ -109,17 +109,17 @@ pub fn decide<'a>(
     }
 
     // (c) MED, among the routes of each neighbouring AS.
-    if candidates.iter().any(|c| c.attr_set.med != candidates[0].attr_set.med) {
-        let group = |c: &Candidate<'_>| if options.always_compare_med { Asn(0) } else { c.attr_set.neighbor_as };
-        candidates.sort_unstable_by_key(|c| (group(c), c.attr_set.med));
+    if candidates.iter().any(|c| c.attr_set.med() != candidates[0].attr_set.med()) {
+        let group = |c: &Candidate<'_>| if options.always_compare_med { Asn(0) } else { c.attr_set.neighbor_as() };
+        candidates.sort_by_cached_key(|c| (group(c), c.attr_set.med()));
         let mut lowest = None;
         candidates.retain(|c| match lowest {
-            Some((asn, med)) if asn == group(c) && med < c.attr_set.med => {
+            Some((asn, med)) if asn == group(c) && med < c.attr_set.med() => {
                 lost(c, Step::Med);
                 false
             }
             _ => {
-                lowest = Some((group(c), c.attr_set.med));
+                lowest = Some((group(c), c.attr_set.med()));
                 true
             }
         });
@@ -152,7 +152,7 @@ pub fn best<'a>(candidates: &mut Candidates<'a>, options: &DecisionOptions) -> O
 
 /// Narrows what [`decide`] left to the paths that share the traffic, best first.
 pub fn multipath<'a>(equal: &mut Candidates<'a>, best: &Candidate<'a>, options: &DecisionOptions) {
-    equal.retain(|c| c.is(best) || options.multipath_any_as || c.attr_set.neighbor_as == best.attr_set.neighbor_as);
+    equal.retain(|c| c.is(best) || options.multipath_any_as || c.attr_set.neighbor_as() == best.attr_set.neighbor_as());
     equal.retain(|c| c.is(best) || !c.attr_set.tags.has(mark::BLACKHOLE));
     equal.sort_unstable_by_key(|c| (c.tie_break(), c.path.peer));
     equal.truncate(options.multipath.max(1).into());

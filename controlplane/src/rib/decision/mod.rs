@@ -21,7 +21,7 @@ pub use self::resolve::Resolver;
 use self::throttle::DecisionThrottle;
 use crate::rib::fib::{Fib, Plan};
 use crate::rib::settings::Settings;
-use crate::rib::table::{Candidates, FibRoute, PrefixId, Routes, Table, touched};
+use crate::rib::table::{Candidates, FibRoute, Path, PrefixId, Routes, Table, touched};
 
 pub struct Decision {
     recursion: Recursion,
@@ -97,11 +97,11 @@ impl Decision {
         let winner = match &entry.paths[..] {
             [only] => routes.candidate(&entry.prefix, only),
             paths => {
-                candidates.extend(paths.iter().filter_map(|path| routes.candidate(&entry.prefix, path)));
+                gather(routes, &entry.prefix, paths, &mut candidates);
                 best_path::best(&mut candidates, &routes.settings().decision)
             }
         };
-        let (before, best) = (entry.best(), winner.map(|winner| (winner.path.peer, winner.attrs)));
+        let (before, best) = (entry.best_attrs(), winner.map(|winner| winner.attrs));
         let fib_plan = match routes.forwards() && !routes.is_within_local_network(&entry.prefix) {
             false => None,
             true => self.recursion.static_plan(id).or_else(|| match &winner {
@@ -112,13 +112,18 @@ impl Decision {
         };
         drop(candidates);
 
-        if fib_plan.is_some() || entry.fib != FibRoute::NONE {
+        if fib_plan.is_some() || entry.is_in_fib() {
             fib.set(routes, id, fib_plan);
         }
         if before == best {
             return false;
         }
         routes.table_mut().set_best(id, best);
+        // The neighbour may have changed only what import removes.
+        if before.zip(best).is_some_and(|(old, new)| routes.attr_sets()[old].is_imported_like(&routes.attr_sets()[new]))
+        {
+            return false;
+        }
         let (prefix, aggregates) = (&routes.table()[id].prefix, &routes.settings().aggregates);
         self.route_changes += 1;
         let prefixes = &mut self.prefixes[prefix.family()];
@@ -127,5 +132,18 @@ impl Decision {
             aggregates.covering(prefix, |_, at| _ = self.doubtful_aggregates.insert(at));
         }
         true
+    }
+}
+
+/// Adds to `candidates` the paths that could win. Most lose on their rank, and their next hops need not be looked at.
+#[inline]
+fn gather<'a>(routes: &'a Routes, prefix: &Prefix, paths: &'a [Path], candidates: &mut Candidates<'a>) {
+    let rank = |path: &Path| path.verdict.accepted().map_or(u64::MAX, |attrs| routes.attr_sets()[attrs].rank());
+    let least = paths.iter().map(rank).min();
+    for path in paths.iter().filter(|path| Some(rank(path)) == least) {
+        routes.candidate(prefix, path).into_iter().for_each(|candidate| candidates.push(candidate));
+    }
+    if candidates.is_empty() {
+        *candidates = routes.candidates(prefix, paths);
     }
 }

@@ -189,7 +189,7 @@ impl<'a> Resolver<'a> {
         let routes = self.routes;
         let announced = routes.table().find(prefix).is_some_and(|id| {
             let entry = &routes.table()[id];
-            let next_hop = |path: &Path| routes.next_hops()[routes.attr_sets()[path.received].next_hop].next_hop();
+            let next_hop = |path: &Path| routes.next_hops()[routes.attr_set(path).received_next_hop()].next_hop();
             entry.paths[entry.paths_of(Local::Announced.peer())]
                 .iter()
                 .any(|path| next_hop(path).address.is_unspecified())
@@ -278,7 +278,7 @@ impl<'a> Resolver<'a> {
         self.stack.push(*prefix);
         let steps = self.steps.take();
         let (mut candidates, mut tried) = (Candidates::new(), foldhash::HashMap::default());
-        for path in &entry.paths {
+        for path in entry.paths.iter() {
             let Some(mut candidate) = routes.accepted(path) else { continue };
             let hop = &routes.next_hops()[candidate.attr_set.next_hop];
             let Some(key) = hop.key.filter(|key| hop.alive && !prefix.contains(key.next_hop.address)) else { continue };
@@ -304,7 +304,7 @@ impl<'a> Resolver<'a> {
             let mut resolution = match (best.attr_set.tags.has(mark::BLACKHOLE), &self.steps) {
                 (true, _) => reached(Reach::Blackhole, 0),
                 (_, Some(_)) => self.next_hop(&routes.next_hops()[best.attr_set.next_hop].key?),
-                (_, None) => tried.remove(&best.attr_set.next_hop)?,
+                (_, None) => tried.remove(&{ best.attr_set.next_hop })?,
             };
             if is_block && best.attr_set.began_here() {
                 resolution.metric = u32::MAX;

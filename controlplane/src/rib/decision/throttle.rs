@@ -37,7 +37,7 @@ impl DecisionThrottle {
             self.decided = self.decided.saturating_add(entry.paths.len() as u32);
             return false;
         }
-        let best = entry.best().map(|(_, attrs)| attrs);
+        let best = entry.best_attrs();
         best.into_iter().for_each(|attrs| routes.hold(attrs));
         self.waiting.push((id, best));
         true

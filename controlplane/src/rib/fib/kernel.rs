@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use super::groups::NextHopGroups;
 use super::route_of;
 use crate::policy::{self, Changes, Context, Policy, RouteSource};
-use crate::rib::table::{Entry, GroupNumber, PrefixId, Routes, Subscription, Table, bitmap};
+use crate::rib::table::{GroupNumber, PrefixId, Routes, Subscription, Table, bitmap};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::{AttrsBuf, Origin};
 
@@ -103,14 +103,14 @@ impl KernelSink {
         }
         let mut scratch = AttrsBuf::default();
         for id in self.subscription.dirty.take(BATCH).0.into_iter().flat_map(bitmap::ids) {
-            let entry = &routes.table()[id];
-            let route = route_of(entry.fib, groups)
-                .filter(|&(source, _)| self.exports(routes, groups, entry, source, &mut scratch));
+            let (entry, fib_route) = (&routes.table()[id], routes.table().fib_route(id));
+            let route = route_of(fib_route, groups)
+                .filter(|&(source, _)| self.exports(routes, groups, id, source, &mut scratch));
             if !self.subscription.tell(id, route.is_some()) {
                 continue;
             }
             let delta = route.map_or(Delta::Withdraw(entry.prefix), |(source, target)| {
-                let target = entry.fib.group().map_or(target, |number| self.target_for(number, groups, &mut deltas));
+                let target = fib_route.group().map_or(target, |number| self.target_for(number, groups, &mut deltas));
                 Delta::Route { prefix: entry.prefix, source, target }
             });
             deltas.push(delta);
@@ -151,13 +151,13 @@ impl KernelSink {
         &self,
         routes: &Routes,
         groups: &NextHopGroups,
-        entry: &Entry,
+        id: PrefixId,
         source: Source,
         scratch: &mut AttrsBuf,
     ) -> bool {
         let Some(policy) = &self.policy else { return true };
         // The kernel forwards the transit of a route that leaves by another device than a port, and so must have it.
-        let gateways = entry.fib.group().map(|number| &groups.all[number].gateways);
+        let gateways = routes.table().fib_route(id).group().map(|number| &groups.all[number].gateways);
         if gateways
             .into_iter()
             .flat_map(|it| it.primary.iter().chain(&it.backup))
@@ -165,12 +165,16 @@ impl KernelSink {
         {
             return true;
         }
+        let entry = &routes.table()[id];
         let (plain, of_static);
-        let (attrs, next_hop, validity, aspa, mut context) = match entry.best().filter(|_| source != Source::Static) {
+        let (attrs, next_hop, validity, aspa, mut context) = match routes
+            .best(entry)
+            .filter(|_| source != Source::Static)
+        {
             Some((peer, attrs)) => {
                 let (peer, set) = (&routes.peers()[peer], &routes.attr_sets()[attrs]);
                 let mut context = Context::new(&peer.source, set.attrs(), set.tags.local_pref);
-                context.interface = policy.reads_interface().then(|| routes.link_name(set)).flatten();
+                context.interface = policy.reads_interface().then(|| routes.link_name(set.next_hop)).flatten();
                 let (validity, aspa) = match policy.reads_validation() {
                     true => (routes.validity(&entry.prefix, set), routes.aspa_state(peer.relationship, set.attrs())),
                     false => (Validity::NotFound, AspaState::Unknown),

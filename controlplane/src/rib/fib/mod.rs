@@ -107,7 +107,7 @@ impl Fib {
                 None => self.make_do(routes, id, &key),
             },
         };
-        let old = routes.table()[id].fib;
+        let old = routes.table().fib_route(id);
         routes.table_mut().set_fib_route(id, new);
         old.group().into_iter().for_each(|number| self.groups.release(number));
         if old != new {
@@ -123,7 +123,8 @@ impl Fib {
     fn make_do(&mut self, routes: &mut Routes, id: PrefixId, key: &GroupKey) -> FibRoute {
         self.short_of_groups.insert(id);
         let simple = key.simplified().and_then(|key| self.groups.hold(&key, routes.next_hops_mut()));
-        self.counts.without_group += u64::from(simple.is_none() && routes.table()[id].fib != FibRoute::UNREACHABLE);
+        self.counts.without_group +=
+            u64::from(simple.is_none() && routes.table().fib_route(id) != FibRoute::UNREACHABLE);
         simple.map_or(FibRoute::UNREACHABLE, FibRoute::through)
     }
 
@@ -203,7 +204,7 @@ impl Fib {
         if room > 0 {
             for id in subscription.dirty.take(room).0.into_iter().flat_map(bitmap::ids) {
                 let entry = &table[id];
-                let route = route_of(entry.fib, groups);
+                let route = route_of(table.fib_route(id), groups);
                 if subscription.tell(id, route.is_some()) {
                     let prefix = entry.prefix;
                     let delta = route.map_or(Delta::Withdraw(prefix), |(source, target)| Delta::Route {

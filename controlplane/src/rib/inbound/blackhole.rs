@@ -8,9 +8,10 @@ use std::collections::BTreeMap;
 use peregrine_common::{Asn, Prefix};
 
 use super::hijack::Hijacks;
-use crate::rib::table::{Bitmap, Candidate, Entry, Path, PrefixId, Routes, Task, mark};
+use super::import::Screened;
+use crate::rib::table::{Bitmap, Candidate, Entry, Path, PeerId, PrefixId, Routes, Task, mark};
 use crate::rpki::Validity;
-use crate::wire::attrs::community;
+use crate::wire::attrs::{Attrs, community};
 
 /// When a change covers more requests than this, all are queued at once, which is quicker than finding them.
 const MANY_REQUESTS: usize = 256;
@@ -72,21 +73,23 @@ pub(super) struct Request<'a> {
     pub routes: &'a Routes,
     pub hijacks: &'a Hijacks,
     pub prefix: &'a Prefix,
-    pub path: &'a Path,
+    pub peer: PeerId,
+    pub path_id: u32,
 }
 
 impl<'a> Request<'a> {
-    /// Whether the sender may speak for the prefix.
+    /// Whether the sender of a request that came with `attrs` may speak for the prefix.
     #[cold]
-    pub fn is_authorised(&self) -> bool {
-        let attr_set = &self.routes.attr_sets()[self.path.received];
-        if attr_set.began_here() {
+    pub fn is_authorised(&self, attrs: Attrs<'_>, screened: &Screened) -> bool {
+        if screened.origin.is_here {
             return self.is_ours_or_a_customers();
         }
         // Over iBGP, the request is judged as the router that received it from outside would judge it.
-        let sender =
-            if attr_set.tags.is_external() { self.routes.peers()[self.path.peer].asn } else { attr_set.neighbor_as };
-        self.belongs_to(sender, attr_set.origin_as)
+        let sender = match screened.tags.is_external() {
+            true => self.routes.peers()[self.peer].asn,
+            false => attrs.as_path().first().unwrap_or_default(),
+        };
+        self.belongs_to(sender, screened.origin.asn)
     }
 
     /// The entries that cover the prefix, longest first. A default route gives nobody any right.
@@ -108,10 +111,8 @@ impl<'a> Request<'a> {
             (own, rest) = rest.split_at(rest.partition_point(|path| path.peer == peer));
             Some(own.iter().take(MAX_WITNESSES))
         });
-        let identity = |path: &Path| (path.peer, path.path_id());
-        let others = of_each_peer
-            .flatten()
-            .filter(move |path| entry.prefix != *self.prefix || identity(path) != identity(self.path));
+        let is_replaced = |path: &Path| (path.peer, path.path_id()) == (self.peer, self.path_id);
+        let others = of_each_peer.flatten().filter(move |path| entry.prefix != *self.prefix || !is_replaced(path));
         others.filter_map(|path| self.routes.accepted(path)).filter(|route| {
             !route.attr_set.tags.has(mark::BLACKHOLE)
                 && !route.attr_set.attrs().communities().any(|c| c == community::BLACKHOLE)
@@ -124,7 +125,7 @@ impl<'a> Request<'a> {
         let mut in_aggregate = false;
         settings.aggregates.covering(self.prefix, |length, _| in_aggregate |= length > 0);
         let vouches =
-            |route: Candidate<'_>| route.attr_set.tags.has(mark::OWN_OR_CUSTOMER) || route.path.peer == self.path.peer;
+            |route: Candidate<'_>| route.attr_set.tags.has(mark::OWN_OR_CUSTOMER) || route.path.peer == self.peer;
         in_aggregate
             || self.routes.rpki().has_origin(self.prefix, settings.public_asn)
             || self.covering().any(|(_, entry)| self.witnesses(entry).any(vouches))
@@ -146,13 +147,13 @@ impl<'a> Request<'a> {
                     continue;
                 }
                 let valid = flags.validity() != Validity::Invalid || has_roa(self.routes.settings().public_asn);
-                let by = if attr_set.tags.is_external() { route.peer.asn } else { attr_set.neighbor_as };
-                let its_own = attr_set.origin_as.0 != 0 && [sender, origin].contains(&attr_set.origin_as);
+                let by = if attr_set.tags.is_external() { route.peer.asn } else { attr_set.neighbor_as() };
+                let its_own = attr_set.origin_as().0 != 0 && [sender, origin].contains(&attr_set.origin_as());
                 let entitled =
                     !flags.hijack() || attr_set.tags.has(mark::OWN_OR_CUSTOMER) || route.peer.relationship.is_none();
                 vouched |= by == sender && its_own && valid && entitled;
                 our_own |= attr_set.began_here();
-                anothers |= attr_set.origin_as != sender;
+                anothers |= attr_set.origin_as() != sender;
             }
             match (vouched && !our_own, anothers) {
                 (true, _) => return true,

@@ -14,7 +14,9 @@ use smallvec::SmallVec;
 use tracing::{info, warn};
 
 use super::own_space::OwnSpace;
-use crate::rib::table::{AttrSet, AttrStore, Bitmap, Entry, KnownOrigin, Path, PrefixId, Routes, Table, mark, touched};
+use crate::rib::table::{
+    AttrSet, AttrStore, Bitmap, Entry, KnownOrigin, Path, PrefixId, RouteOrigin, Routes, Table, mark, touched,
+};
 use crate::trie::Trie;
 use crate::wire::as_path::SegmentKind;
 
@@ -80,18 +82,21 @@ pub struct Hijacks {
 /// outsider's empty path AS_TRANS.
 #[inline]
 fn origin_of(attr_set: &AttrSet) -> Option<Asn> {
-    if attr_set.origin_as.0 != 0 {
-        return Some(attr_set.origin_as);
-    }
-    let path = attr_set.attrs().as_path();
+    Some(attr_set.received_origin().asn).filter(|asn| asn.0 != 0).or_else(|| unnamed_origin_of(attr_set))
+}
+
+/// [`origin_of`], for a path that does not end in a sequence of ASes.
+fn unnamed_origin_of(attr_set: &AttrSet) -> Option<Asn> {
+    let received = attr_set.received();
+    let path = received.view().as_path();
     let last = path.public_segments().filter(|segment| segment.kind == SegmentKind::Sequence).last();
     let named = last.or_else(|| path.public_segments().next()).and_then(|segment| segment.asns().next_back());
-    named.or((!attr_set.began_here()).then_some(Asn::TRANS))
+    named.or((!attr_set.received_origin().is_here).then_some(Asn::TRANS))
 }
 
 #[inline]
 fn unchallenged_origin(path: &Path, store: &AttrStore) -> Option<Asn> {
-    origin_of(&store[path.received]).filter(|_| path.verdict.accepted().is_some() && !path.flags.hijack())
+    origin_of(&store[path.verdict.attrs()]).filter(|_| path.verdict.accepted().is_some() && !path.flags.hijack())
 }
 
 /// The origins of the paths that were accepted and not flagged.
@@ -129,7 +134,7 @@ impl Hijacks {
 
     /// Whether a path is flagged only for lying within our own address space.
     pub(super) fn is_flagged_as_own_space(&self, routes: &Routes, id: PrefixId, path: &Path) -> bool {
-        let suspect = origin_of(&routes.attr_sets()[path.received]).and_then(|origin| self.suspects.get(&(id, origin)));
+        let suspect = origin_of(routes.attr_set(path)).and_then(|origin| self.suspects.get(&(id, origin)));
         suspect.is_some_and(|(claim, _)| claim.kind == HijackKind::OwnSpace)
     }
 
@@ -147,7 +152,7 @@ impl Hijacks {
 
     fn origins(&self, table: &Table, id: PrefixId) -> Origins {
         let entry = &table[id];
-        match entry.more_origins {
+        match entry.has_more_origins() {
             true => self.more_origins.get(&id).cloned().unwrap_or_default(),
             false => Some(entry.origin).filter(|known| !known.is_none()).into_iter().collect(),
         }
@@ -170,7 +175,7 @@ impl Hijacks {
         } else {
             self.absent.remove(id)
         }
-        if table[id].more_origins {
+        if table[id].has_more_origins() {
             self.more_origins.remove(&id);
         }
         table.set_origin(id, origins.first().copied().unwrap_or_default(), origins.len() > 1);
@@ -179,22 +184,43 @@ impl Hijacks {
         }
     }
 
-    /// Judges a route that import accepts, and learns from it. `vouched` means that a ROA makes it valid.
+    /// Judges a route that import accepts, and learns from it. It was received with `origin`, and `vouched` means that a
+    /// ROA makes it valid.
     #[inline]
-    pub fn is_suspect(&mut self, routes: &mut Routes, id: PrefixId, path: &Path, vouched: bool) -> bool {
-        let attr_set = &routes.attr_sets()[path.received];
-        let Some(origin) = origin_of(attr_set).filter(|_| self.on) else { return false };
-        let entry = &routes.table()[id];
-        let own = self.own.covering(&entry.prefix, attr_set.tags.has(mark::OWN_OR_CUSTOMER));
+    pub fn is_suspect(
+        &mut self,
+        routes: &mut Routes,
+        id: PrefixId,
+        path: &Path,
+        origin: RouteOrigin,
+        vouched: bool,
+    ) -> bool {
+        let usual = self.on && origin.asn.0 != 0 && self.own.covering(&routes.table()[id].prefix, false).is_none();
+        !(usual && self.passes_unexamined(routes.table_mut(), id, origin.asn))
+            && self.examine(routes, id, path, vouched)
+    }
+
+    /// Whether a route from outside our own space is from the prefix's first origin, or nothing is owned yet.
+    #[inline]
+    fn passes_unexamined(&self, table: &mut Table, id: PrefixId, origin: Asn) -> bool {
+        let first = table[id].origin;
         // Until the learning time has passed once, no prefix has an owner.
-        let learning = self.now < self.learn && self.absent.is_empty();
-        if own.is_none() && (learning || entry.origin.asn == origin && !entry.origin.is_absent()) {
-            if entry.origin.is_none() {
-                routes.table_mut().set_origin(id, KnownOrigin::new(origin, self.now, false), false);
-            }
+        let passes = self.now < self.learn && self.absent.is_empty() || first.asn == origin && !first.is_absent();
+        if passes && first.is_none() {
+            table.set_origin(id, KnownOrigin::new(origin, self.now, false), false);
+        }
+        passes
+    }
+
+    #[inline(never)]
+    fn examine(&mut self, routes: &mut Routes, id: PrefixId, path: &Path, vouched: bool) -> bool {
+        let attr_set = routes.attr_set(path);
+        let Some(origin) = origin_of(attr_set).filter(|_| self.on) else { return false };
+        let prefix = routes.table()[id].prefix;
+        let own = self.own.covering(&prefix, attr_set.tags.has(mark::OWN_OR_CUSTOMER));
+        if own.is_none() && self.passes_unexamined(routes.table_mut(), id, origin) {
             return false;
         }
-        let prefix = entry.prefix;
         let claim = match own {
             _ if vouched => None,
             // Import has let our own AS pass, so this is another of our sites behind `allow-own-as`.
@@ -205,7 +231,7 @@ impl Hijacks {
                 owner: routes.settings().public_asn,
             }),
             None if self.knows(routes, id, origin) => None,
-            None => self.claim(routes, id, attr_set),
+            None => self.claim(routes, id, routes.attr_set(path)),
         };
         let claim = claim.filter(|_| !self.is_allowed(&prefix, origin));
         match claim {
@@ -258,7 +284,9 @@ impl Hijacks {
         let owned = table.covering(&table[id].prefix).into_iter().find(is_owned)?;
         let kind = match owned == id {
             true => HijackKind::NewOrigin,
-            false if attr_set.attrs().as_path().asns().any(|asn| self.knows(routes, owned, asn)) => return None,
+            false if attr_set.received().view().as_path().asns().any(|asn| self.knows(routes, owned, asn)) => {
+                return None;
+            }
             false => HijackKind::MoreSpecific,
         };
         Some(Claim { kind, owned: table[owned].prefix, owner: table[owned].origin.asn })
@@ -285,7 +313,7 @@ impl Hijacks {
     pub fn review(&mut self, routes: &mut Routes, id: PrefixId) {
         let (table, store) = (routes.table(), routes.attr_sets());
         let entry = &table[id];
-        let from = |path: &Path| origin_of(&store[path.received]);
+        let from = |path: &Path| origin_of(&store[path.verdict.attrs()]);
         if !self.suspects.is_empty() {
             let flagged: BTreeSet<Asn> =
                 entry.paths.iter().filter(|path| path.flags.hijack()).filter_map(from).collect();
@@ -295,11 +323,11 @@ impl Hijacks {
             }
         }
         let present = |asn| unchallenged(entry, store).any(|origin| origin == asn);
-        if entry.origin.is_none() || !entry.more_origins && present(entry.origin.asn) {
+        if entry.origin.is_none() || !entry.has_more_origins() && present(entry.origin.asn) {
             return;
         }
         let other = unchallenged(entry, store).next();
-        if !self.is_owned(entry) && !entry.more_origins {
+        if !self.is_owned(entry) && !entry.has_more_origins() {
             let origin = other.map_or_else(KnownOrigin::default, |asn| KnownOrigin::new(asn, self.now, false));
             routes.table_mut().set_origin(id, origin, false);
             return;
@@ -374,7 +402,7 @@ impl Hijacks {
         entries.dedup();
         entries.into_iter().filter(move |&id| {
             let mut flagged = routes.table()[id].paths.iter().filter(|path| path.flags.hijack()).take(MAX_WITNESSES);
-            flagged.any(|path| self.claim(routes, id, &routes.attr_sets()[path.received]).is_none())
+            flagged.any(|path| self.claim(routes, id, routes.attr_set(path)).is_none())
         })
     }
 
@@ -385,8 +413,7 @@ impl Hijacks {
         let page = self.suspects.range((start, Unbounded)).take(count).map(|(&(id, origin), &(claim, since))| {
             *cursor = Some((id.0, origin));
             let entry = &routes.table()[id];
-            let flagged =
-                |path: &&Path| path.flags.hijack() && origin_of(&routes.attr_sets()[path.received]) == Some(origin);
+            let flagged = |path: &&Path| path.flags.hijack() && origin_of(routes.attr_set(path)) == Some(origin);
             let mut neighbors: Vec<_> =
                 entry.paths.iter().filter(flagged).map(|p| routes.peers()[p.peer].name.clone()).collect();
             neighbors.dedup();

@@ -7,12 +7,10 @@ use peregrine_common::configuration::{Direction, Neighbor, PeerKind, PolicyName,
 use peregrine_common::{Asn, Prefix};
 
 use crate::peering::Session;
-use crate::policy::{self, Changes, Context, Policy, RouteSource};
+use crate::policy::{self, Changes, Context, Policy, Questions, RouteSource};
 use crate::rib::martians::{is_discard_only, is_martian_prefix};
 use crate::rib::settings::Settings;
-use crate::rib::table::{
-    AttrSet, Local, Reason, Rejection, Routes, Tags, blackhole_community, customer_community, mark,
-};
+use crate::rib::table::{Local, Reason, Rejection, RouteOrigin, Tags, blackhole_community, customer_community, mark};
 use crate::rpki::{AspaState, Validity};
 use crate::wire::as_path::SegmentKind;
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop, code, community};
@@ -39,13 +37,26 @@ pub struct Facts {
     pub long_lived_stale: bool,
 }
 
+impl Facts {
+    /// The facts about a route of which the tables know nothing.
+    pub const USUAL: Facts = Facts {
+        validity: Validity::NotFound,
+        aspa: AspaState::Unknown,
+        blackhole: None,
+        only_too_long: None,
+        unroutable: None,
+        damped: false,
+        long_lived_stale: false,
+    };
+}
+
 /// What holds for every prefix of an attribute set.
 #[derive(Clone, Copy, Debug)]
 pub struct Screened {
     pub tags: Tags,
     pub refusal: Option<Reason>,
     pub wants_blackhole: bool,
-    empty_path: bool,
+    pub origin: RouteOrigin,
     /// It has a validation state community that must go.
     foreign_validation_state: bool,
 }
@@ -150,10 +161,10 @@ impl Import {
         }
     }
 
-    /// The name of the link that a route came by, if the policy asks.
+    /// Whether the policy needs the name of the link that a route came by.
     #[inline]
-    pub fn link_name<'a>(&self, routes: &'a Routes, attr_set: &AttrSet) -> Option<&'a str> {
-        self.policy.as_ref().filter(|policy| policy.reads_interface()).and_then(|_| routes.link_name(attr_set))
+    pub fn reads_interface(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.reads_interface())
     }
 
     /// Why no policy may accept `prefix` from this source, if none may.
@@ -190,11 +201,15 @@ impl Import {
     }
 
     pub fn screen(&self, attrs: Attrs<'_>) -> Screened {
+        let path = attrs.as_path();
         let mut screened = Screened {
             tags: self.tags(attrs, !self.local_pref_configured),
             refusal: None,
             wants_blackhole: self.blackhole && attrs.communities().any(|c| c == community::BLACKHOLE),
-            empty_path: !self.is_external() && attrs.as_path().hops() == 0,
+            origin: RouteOrigin {
+                asn: path.origin().unwrap_or_default(),
+                is_here: !self.is_external() && path.hops() == 0,
+            },
             foreign_validation_state: self.drop_validation_state
                 && attrs.list(code::EXTENDED_COMMUNITIES).iter().any(is_validation_state),
         };
@@ -242,7 +257,7 @@ impl Import {
             // RFC 4456 section 8.
             refuse_if(attrs.number(code::ORIGINATOR_ID) == Some(router_id.to_bits()), Reason::OwnOriginator)?;
             refuse_if(attrs.list(code::CLUSTER_LIST).contains(&cluster_id.octets()), Reason::ClusterLoop)?;
-            if screened.empty_path || attrs.list(code::LARGE_COMMUNITIES).contains(&customer_community(public)) {
+            if screened.origin.is_here || attrs.list(code::LARGE_COMMUNITIES).contains(&customer_community(public)) {
                 screened.tags.marks |= mark::OWN_OR_CUSTOMER;
             }
             if screened.wants_blackhole {
@@ -271,11 +286,30 @@ impl Import {
     /// The part of import that can differ between the prefixes of one attribute set.
     pub fn admit(
         &self,
+        route: (Prefix, Attrs<'_>, NextHop, Option<&str>),
+        screened: &Screened,
+        facts: Facts,
+        edited: &mut AttrsBuf,
+        trace: Option<&mut Vec<String>>,
+    ) -> Result<Imported, Rejection> {
+        self.admit_asking(route, screened, facts, edited, trace, &mut Questions::default())
+    }
+
+    /// Whether the policy treats `prefix` like the prefix about which it asked `questions`.
+    #[inline]
+    pub fn answers_alike(&self, questions: &Questions, prefix: &Prefix) -> bool {
+        self.policy.as_ref().is_none_or(|policy| policy.answers_alike(questions, prefix))
+    }
+
+    /// Like [`Import::admit`], and adds to `questions` what the policy asked about the route.
+    pub fn admit_asking(
+        &self,
         (prefix, attrs, next_hop, interface): (Prefix, Attrs<'_>, NextHop, Option<&str>),
         screened: &Screened,
         facts: Facts,
         edited: &mut AttrsBuf,
         trace: Option<&mut Vec<String>>,
+        questions: &mut Questions,
     ) -> Result<Imported, Rejection> {
         let policy = match (screened.refusal.or(facts.unroutable), &self.policy) {
             (None, Some(policy)) => policy,
@@ -299,7 +333,7 @@ impl Import {
             let own_asn = self.own_asns[0];
             let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited, changes };
             let mut context = Context { interface, ..Context::new(&self.source, attrs, screened.tags.local_pref) };
-            let verdict = policy.run(&mut route, &mut context, trace);
+            let verdict = policy.run_asking(&mut route, &mut context, trace, questions);
             if !verdict.accept {
                 return Err(Rejection::by_policy(verdict.rule));
             }
@@ -309,7 +343,7 @@ impl Import {
 
         // Our own more specifics and a blackhole's host route are longer than any ROA allows, by design.
         let exempt = facts.blackhole.is_some() || discard && facts.only_too_long == Some(true);
-        let validated = !changes.keep_invalid && !screened.empty_path && !exempt;
+        let validated = !changes.keep_invalid && !screened.origin.is_here && !exempt;
         let no_llgr = |attrs: Attrs<'_>| attrs.communities().any(|c| c == community::NO_LLGR);
         let refusal = match facts {
             Facts { blackhole: Some(false), .. } => Some(Reason::ForeignBlackhole),

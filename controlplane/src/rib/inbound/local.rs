@@ -12,7 +12,7 @@ use super::import::Import;
 use crate::policy;
 use crate::rib::overrides::Overrides;
 use crate::rib::settings::Settings;
-use crate::rib::table::{Holds, Local, Routes, Table};
+use crate::rib::table::{Holds, Local, Routes};
 use crate::wire::attrs::{AttrsBuf, NextHop, Origin, code};
 
 /// The most communities of a route that is announced at run time.
@@ -87,7 +87,7 @@ impl Origination<'_> {
             }
             Local::Aggregate => {
                 let prefixes = config.aggregates.iter().map(|aggregate| aggregate.prefix);
-                let active = prefixes.filter(|prefix| has_more_specifics(routes.table(), prefix));
+                let active = prefixes.filter(|prefix| has_more_specifics(routes, prefix));
                 active.map(|prefix| (prefix, aggregate(settings, &prefix))).collect()
             }
         }
@@ -110,7 +110,7 @@ impl Inbound {
         match &route {
             // Our own sources have no prefix limit.
             Some((attrs, next_hop)) => {
-                _ = self.announce(routes, local.peer(), attrs.view(), *next_hop, &[prefix.into()])
+                _ = self.announce(routes, local.peer(), attrs.view(), *next_hop, &[prefix.into()], None)
             }
             None => self.withdraw(routes, local.peer(), &[prefix.into()]),
         }
@@ -118,13 +118,14 @@ impl Inbound {
 
     /// Originates an aggregate if a more specific route contributes to it, and otherwise withdraws it.
     pub fn review_aggregate(&mut self, routes: &mut Routes, prefix: Prefix) {
-        let route = has_more_specifics(routes.table(), &prefix).then(|| aggregate(routes.settings(), &prefix));
+        let route = has_more_specifics(routes, &prefix).then(|| aggregate(routes.settings(), &prefix));
         self.set_local(routes, Local::Aggregate, prefix, route);
     }
 }
 
-fn has_more_specifics(table: &Table, prefix: &Prefix) -> bool {
-    let found = table.walk_within(prefix, |inner, id| match table[id].best() {
+fn has_more_specifics(routes: &Routes, prefix: &Prefix) -> bool {
+    let table = routes.table();
+    let found = table.walk_within(prefix, |inner, id| match routes.best(&table[id]) {
         Some((peer, _)) if inner != *prefix && peer != Local::Aggregate.peer() => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),
     });

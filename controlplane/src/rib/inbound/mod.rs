@@ -8,11 +8,13 @@ mod hijack;
 mod import;
 mod local;
 mod own_space;
+mod prepare;
 mod receive;
 mod reimport;
 pub mod stale;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use foldhash::HashSet;
 use peregrine_common::configuration::Config;
@@ -22,15 +24,18 @@ use self::blackhole::Blackholes;
 use self::hijack::Hijacks;
 pub use self::import::Import;
 pub use self::local::{LocalRoute, Origination, aggregate, announced, redistributed};
+pub use self::prepare::{Batch, ImportThread, SessionImports};
 pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};
 use crate::damping::Damper;
+use crate::link::SessionId;
 use crate::rib::log_limit::LogLimit;
 use crate::rib::table::{PeerId, PrefixId, Routes, Task, touched};
 use crate::wire::attrs::AttrsBuf;
 
 pub struct Inbound {
     /// Each source's import rules, at its [`PeerId`].
-    imports: Vec<Import>,
+    imports: Vec<Arc<Import>>,
+    session_imports: SessionImports,
     hijacks: Hijacks,
     /// Flap histories, by peer, prefix and path identifier.
     damper: Damper<(PeerId, Prefix, u32)>,
@@ -47,6 +52,7 @@ impl Inbound {
     pub fn new(config: &Config) -> Inbound {
         Inbound {
             imports: Vec::new(),
+            session_imports: SessionImports::default(),
             hijacks: Hijacks::default(),
             damper: Damper::new(&config.damping),
             blackholes: Blackholes::default(),
@@ -58,8 +64,13 @@ impl Inbound {
     }
 
     #[inline]
-    pub fn import(&self, peer: PeerId) -> &Import {
+    pub fn import(&self, peer: PeerId) -> &Arc<Import> {
         &self.imports[usize::from(peer.0)]
+    }
+
+    /// Has the import rules of each session published in `imports`. No session may be up yet.
+    pub fn publish_in(&mut self, imports: SessionImports) {
+        self.session_imports = imports;
     }
 
     pub fn hijacks(&self) -> &Hijacks {
@@ -79,14 +90,19 @@ impl Inbound {
     /// Gives a source its import rules, and queues its routes if those have changed.
     pub fn set_import(&mut self, routes: &mut Routes, peer: PeerId, import: Import) {
         let at = usize::from(peer.0);
-        self.imports.resize_with(self.imports.len().max(at + 1), Import::default);
-        if self.imports[at] != import {
+        self.imports.resize_with(self.imports.len().max(at + 1), Arc::default);
+        if *self.imports[at] != import {
             routes.schedule_for_peer(Task::Reimport(Some(peer)), peer);
         }
         let known = &mut routes.peers_mut()[peer];
         known.relationship = import.relationship;
         (known.source, known.import_policy) = (import.source.clone(), import.policy.clone());
-        self.imports[at] = import;
+        self.imports[at] = Arc::new(import);
+    }
+
+    /// Tells the import thread that a session's UPDATEs are for a peer's present rules.
+    pub fn publish(&self, session: SessionId, peer: PeerId) {
+        self.session_imports.set(session, self.import(peer));
     }
 
     /// Follows the change from the configuration `old` to the one in force.
@@ -140,6 +156,6 @@ impl Inbound {
     /// Drops what is kept about a peer whose paths have all been removed.
     pub fn forget(&mut self, peer: PeerId) {
         self.damper.forget(|key| key.0 == peer);
-        self.imports[usize::from(peer.0)] = Import::default();
+        self.imports[usize::from(peer.0)] = Arc::default();
     }
 }

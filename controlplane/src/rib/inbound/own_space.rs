@@ -62,15 +62,8 @@ impl OwnSpace {
         }
     }
 
-    /// Follows a path that has been stored.
-    #[inline]
+    /// Follows a path that has been stored, and that began in our own AS.
     pub fn stored(&mut self, routes: &mut Routes, id: PrefixId, path: &Path) {
-        if routes.attr_sets()[path.received].began_here() {
-            self.update_from(routes, id, path);
-        }
-    }
-
-    fn update_from(&mut self, routes: &mut Routes, id: PrefixId, path: &Path) {
         let prefix = routes.table()[id].prefix;
         if let Some(evidence) = evidence(routes, path)
             && self.prefixes.get(&prefix) != Some(Evidence::Announced as u32)
@@ -108,7 +101,7 @@ impl OwnSpace {
         }
         let mut entries = Vec::new();
         routes.table().walk_within::<()>(&prefix, |_, id| {
-            let is_foreign = |path: &Path| !routes.attr_sets()[path.received].began_here();
+            let is_foreign = |path: &Path| !routes.attr_set(path).received_origin().is_here;
             entries.extend(routes.table()[id].paths.iter().any(is_foreign).then_some(id));
             ControlFlow::Continue(())
         });

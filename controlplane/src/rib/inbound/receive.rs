@@ -5,7 +5,8 @@ use std::ops::Range;
 use peregrine_common::{AfiSafi, Family};
 
 use super::Inbound;
-use super::apply::Memo;
+use super::apply::{Memo, Subject};
+use super::prepare::Prepared;
 use crate::rib::table::{HopKey, Path, PeerId, PrefixId, Routes, Slice};
 use crate::wire::attrs::{Attrs, NextHop};
 use crate::wire::batch::Nlri;
@@ -13,11 +14,15 @@ use crate::wire::batch::Nlri;
 /// The most paths that one neighbour may have for one prefix. Further ones are refused.
 pub const MAX_PATHS_OF_PREFIX: usize = 16_384;
 
+/// How many announcements ahead the memory for interning an attribute set is fetched.
+const LOOK_AHEAD: usize = 3;
+
 /// A neighbour has announced more routes of this family than `max-prefixes` allows. The caller must end its session.
 pub struct PrefixLimit(pub Family);
 
 impl Inbound {
-    /// Stores a peer's paths to `nlri`, each with the verdict on it.
+    /// Stores a peer's paths to `nlri`, each with the verdict on it. `prepared` is the prepared batch that they came in,
+    /// if there is one, with the number of announcements before theirs.
     pub fn announce(
         &mut self,
         routes: &mut Routes,
@@ -25,26 +30,28 @@ impl Inbound {
         attrs: Attrs<'_>,
         next_hop: NextHop,
         nlri: &[Nlri],
+        prepared: Option<(&Prepared, usize)>,
     ) -> Result<(), PrefixLimit> {
         let import = self.import(peer);
         let interface = match &routes.peers()[peer].session {
             Some(session) => session.interface,
             None => nlri.first().and_then(|only| routes.link_of_local(routes.settings(), peer, &only.prefix)),
         };
-        let screened = import.screen(attrs);
         let Some(hop) = routes.next_hops_mut().intern(HopKey { peer, next_hop, interface, direct: import.direct })
         else {
             self.refused += nlri.len() as u64;
             self.withdraw(routes, peer, nlri);
             return Ok(());
         };
-        let received = routes.intern(attrs, hop, screened.tags);
-        let mut memo = Memo::new(routes, import, received, Some(screened));
+        let preparation = |ahead| prepared.and_then(|(batch, index)| batch.get(index + ahead));
+        // The later announcement most likely has this next hop too.
+        preparation(LOOK_AHEAD).into_iter().for_each(|later| routes.attr_sets().warm(later.draft, hop));
+        let mut memo = Memo::new(routes, import, (attrs.into(), hop), preparation(0));
         let (damping, max_paths) = (import.damping, u64::from(routes.settings().config.router.max_paths));
 
-        for &Nlri { prefix, path_id } in nlri {
+        for (index, &Nlri { ref prefix, path_id }) in nlri.iter().enumerate() {
             let family = prefix.family();
-            let id = routes.table_mut().entry_for(&prefix);
+            let id = routes.table_mut().entry_for(prefix);
             let (entry, source) = (&routes.table()[id], &routes.peers()[peer]);
             let (place, epoch) = (entry.find(peer, path_id), source.adj_rib_in[family].epoch());
             match place {
@@ -63,14 +70,13 @@ impl Inbound {
                     routes.table_mut().touch(id, 0);
                     continue;
                 }
-                Ok(at) if damping && routes.attr_sets()[entry.paths[at].received].attrs() != attrs => {
-                    self.damper.changed((peer, prefix, path_id), routes.uptime_seconds());
+                Ok(at) if damping && routes.attr_set(&entry.paths[at]).received().view() != attrs => {
+                    self.damper.changed((peer, *prefix, path_id), routes.uptime_seconds());
                 }
                 _ => {}
             }
-            let mut path = Path::new(peer, path_id, received, epoch);
-            self.apply_import(routes, id, &prefix, &mut path, &mut memo);
-            self.store(routes, id, family, place, path);
+            let path = self.apply_import(routes, id, Subject { prefix, peer, path_id, epoch }, &mut memo, index);
+            self.store(routes, id, family, place, path, memo.began_here());
         }
         Ok(())
     }
@@ -104,7 +110,8 @@ impl Inbound {
         }
     }
 
-    /// [`Routes::put`], with hijack detection told of the path that comes and the one that goes.
+    /// [`Routes::put`], with hijack detection told of the path that comes and the one that goes. `began_here`
+    /// says that the path was received with no AS in it, from within our own.
     #[inline]
     pub(super) fn store(
         &mut self,
@@ -113,11 +120,14 @@ impl Inbound {
         family: Family,
         place: Result<usize, usize>,
         path: Path,
+        began_here: bool,
     ) {
         if let Some(old) = routes.put(id, family, place, path) {
             self.hijacks.departing(routes, id, &old);
         }
-        self.hijacks.own_space().stored(routes, id, &path);
+        if began_here {
+            self.hijacks.own_space().stored(routes, id, &path);
+        }
     }
 
     /// [`Routes::remove_paths`], with hijack detection told of the paths that go.

@@ -1,8 +1,8 @@
 //! Runs import again on stored paths, when the rules or the RPKI have changed.
 
 use super::Inbound;
-use super::apply::Memo;
-use crate::rib::table::{Bitmap, Path, PeerId, PrefixId, Presence, Routes, Slice, Task};
+use super::apply::{Memo, Subject};
+use crate::rib::table::{Bitmap, Path, PeerId, PrefixId, Presence, Routes, Slice, Task, Verdict};
 use crate::rpki;
 
 impl Inbound {
@@ -31,7 +31,8 @@ impl Inbound {
     /// Does a slice of [`Task::Revalidate`], and returns the entries in which an origin's validity has changed.
     pub fn revalidate(&mut self, routes: &mut Routes, slice: &Slice) -> Bitmap {
         self.reimport_and_list(routes, slice, |routes, id, path| {
-            routes.validity(&routes.table()[id].prefix, &routes.attr_sets()[path.received]) != path.flags.validity()
+            routes.validity_of(&routes.table()[id].prefix, routes.attr_set(path).received_origin())
+                != path.flags.validity()
         })
     }
 
@@ -39,7 +40,8 @@ impl Inbound {
     pub fn recheck_paths(&mut self, routes: &mut Routes, slice: &Slice) -> Bitmap {
         let changed = std::mem::take(&mut self.changed_aspas);
         let affected = self.reimport_and_list(routes, slice, |routes, _, path| {
-            let mut asns = routes.attr_sets()[path.received].attrs().as_path().asns();
+            // What import has prepended can only make a path be looked at needlessly.
+            let mut asns = routes.attr_set(path).attrs().as_path().asns();
             routes.peers()[path.peer].relationship.is_some() && asns.any(|asn| changed.contains(&asn))
         });
         if !slice.is_last {
@@ -70,19 +72,19 @@ impl Inbound {
         ids: impl Iterator<Item = PrefixId>,
         chosen: impl Fn(&Routes, PrefixId, &Path) -> bool,
     ) {
-        let mut last: Option<Memo> = None;
+        let mut last: Option<(Verdict, Memo<'_>)> = None;
         for id in ids {
             for at in 0..routes.table()[id].paths.len() {
                 let entry = &routes.table()[id];
-                let (prefix, mut path) = (entry.prefix, entry.paths[at]);
+                let (prefix, path) = (entry.prefix, entry.paths[at]);
                 if routes.peers()[path.peer].presence == Presence::Gone || !chosen(routes, id, &path) {
                     continue;
                 }
-                let memo = last.take().filter(|memo| memo.received == path.received);
-                let memo =
-                    last.insert(memo.unwrap_or_else(|| Memo::new(routes, self.import(path.peer), path.received, None)));
-                self.apply_import(routes, id, &prefix, &mut path, memo);
-                self.store(routes, id, prefix.family(), Ok(at), path);
+                last.take_if(|(verdict, _)| *verdict != path.verdict);
+                let fresh = || (path.verdict, Memo::of_path(routes, self.import(path.peer), &path));
+                let (_, memo) = last.get_or_insert_with(fresh);
+                let path = self.apply_import(routes, id, Subject::of(&prefix, &path), memo, 0);
+                self.store(routes, id, prefix.family(), Ok(at), path, memo.began_here());
             }
         }
     }

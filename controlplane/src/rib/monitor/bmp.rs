@@ -197,7 +197,7 @@ fn updates(
     // A stale path is from a session that the collector has seen end, or is about to be renewed or removed.
     let shown = |path: &Path, family: Family| match view {
         _ if path.epoch != routes.peers()[peer].adj_rib_in[family].epoch() => None,
-        View::PrePolicy => Some(path.received),
+        View::PrePolicy => Some(path.verdict.attrs()),
         View::PostPolicy => path.verdict.accepted(),
     };
     let is_gone = |nlri: &Nlri| {
@@ -222,10 +222,13 @@ fn updates(
     shown_paths.sort_unstable_by_key(|&(key, nlri, _)| (key, nlri));
     for run in shown_paths.chunk_by(|a, b| a.0 == b.0) {
         let accepted = routes.accepted(run[0].2).filter(|_| view == View::PostPolicy);
-        let attr_set = accepted.map_or(&routes.attr_sets()[run[0].2.received], |route| route.attr_set);
-        let attrs = accepted.map_or_else(|| AttrsBuf::from(attr_set.attrs()), |route| route.attributes());
+        let attr_set = routes.attr_set(run[0].2);
+        let (attrs, next_hop) = match accepted {
+            Some(route) => (route.attributes(), attr_set.next_hop),
+            None => (AttrsBuf::from(attr_set.received().view()), attr_set.received_next_hop()),
+        };
         let (next_hop, nlri) =
-            (routes.next_hops()[attr_set.next_hop].next_hop(), Vec::from_iter(run.iter().map(|route| route.1)));
+            (routes.next_hops()[next_hop].next_hop(), Vec::from_iter(run.iter().map(|route| route.1)));
         // Policy and four-octet numbers can make a route outgrow the message that it came in.
         let mut announce = |format: &Format| encode::announce(&mut out, format, attrs.view(), &next_hop, &nlri).is_ok();
         if !announce(&format) && !announce(&Format { max_message: MAX_EXTENDED_MESSAGE, ..format }) {

@@ -57,5 +57,5 @@ fn fits(watched: &WatchedRoute, routes: &Routes, prefix: Prefix, path: &Candidat
         changes: Changes::default(),
     };
     let context = Context::new(&path.peer.source, attrs, attr_set.tags.local_pref);
-    watched.fits(&route, &Context { interface: routes.link_name(attr_set), ..context })
+    watched.fits(&route, &Context { interface: routes.link_name(attr_set.next_hop), ..context })
 }

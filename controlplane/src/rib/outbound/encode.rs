@@ -7,6 +7,7 @@ use peregrine_common::Family;
 
 use super::export::Export;
 use crate::link::Format;
+use crate::policy::Questions;
 use crate::rib::table::{AttrId, PeerId, PrefixId, Queue, Routes, Table, Word, bitmap};
 use crate::wire::attrs::{Attrs, AttrsBuf, NextHop};
 use crate::wire::batch::Nlri;
@@ -98,13 +99,19 @@ impl Shared {
     pub fn new(routes: &Routes, export: &Export, words: &[Word], only: Option<PeerId>) -> Shared {
         let entries = routes.table();
         let (mut items, mut individual) = (Vec::with_capacity(words.len() * 64), vec![0; words.len()]);
+        let mut last = None;
+        let mut peer_of = |attrs| {
+            last.take_if(|(same, _)| *same != attrs);
+            last.get_or_insert_with(|| (attrs, routes.peer_of(attrs))).1
+        };
         for (at, &word) in words.iter().enumerate() {
             for id in bitmap::ids(word) {
                 let entry = &entries[id];
                 let family = entry.prefix.family();
                 if export.format.add_path[family] || export.default_originate && id == Table::default_route(family) {
                     individual[at] |= bitmap::word_of(id).1;
-                } else if let Some((peer, attrs)) = entry.best()
+                } else if let Some(attrs) = entry.best_attrs()
+                    && let Some(peer) = peer_of(attrs)
                     && Some(peer) != only
                     && export.prefix(&entry.prefix, || &routes.attr_sets()[attrs]).is_ok()
                 {
@@ -122,6 +129,7 @@ impl Shared {
             announced: vec![0; words.len()],
             too_long: 0,
             buffers: Default::default(),
+            questions: Questions::default(),
             open: AttrsBuf::default(),
             nlri: Vec::new(),
             places: Vec::new(),
@@ -169,6 +177,8 @@ struct Encoder<'a> {
     announced: Vec<u64>,
     too_long: u64,
     buffers: [AttrsBuf; 2],
+    /// What the policy asked about the last prefix that it ran for.
+    questions: Questions,
     /// The attributes of the routes in `nlri`, and where in the slice each of those is.
     open: AttrsBuf,
     nlri: Vec<Nlri>,
@@ -180,21 +190,22 @@ impl Encoder<'_> {
     fn run(&mut self, run: &[Item]) {
         let routes = self.routes;
         let source = (&routes.peers()[run[0].peer()], &routes.attr_sets()[run[0].attrs()]);
-        let each_prefix = self.export.reads_prefix();
-        let mut open = None;
+        // The next hop of the routes in `nlri`, and whether the last run of the rules let its route out.
+        let (mut open, mut last_passed) = (None, None);
         for item in run {
             let (word, bit) = item.word();
             let prefix = routes.table()[PrefixId(self.words[word].0 as u32 * 64 + bit.trailing_zeros())].prefix;
-            if each_prefix || open.is_none() {
-                let next_hop = match self.export.route(routes, &prefix, source, &mut self.buffers) {
-                    Ok(next_hop) => next_hop,
-                    Err(_) if each_prefix => continue,
-                    Err(_) => return,
-                };
-                if open != Some(next_hop) || self.open != self.buffers[0] {
-                    self.flush(open.replace(next_hop));
+            if last_passed.is_none() || !self.export.answers_alike(&self.questions, &prefix) {
+                self.questions.clear();
+                let next_hop = self.export.route(routes, &prefix, source, &mut self.buffers, &mut self.questions).ok();
+                if next_hop.is_some() && (open != next_hop || self.open != self.buffers[0]) {
+                    self.flush(std::mem::replace(&mut open, next_hop));
                     std::mem::swap(&mut self.open, &mut self.buffers[0]);
                 }
+                last_passed = Some(next_hop.is_some());
+            }
+            if last_passed == Some(false) {
+                continue;
             }
             self.nlri.push(prefix.into());
             self.places.push((word, bit));

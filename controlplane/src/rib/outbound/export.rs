@@ -12,7 +12,7 @@ use super::conditional::{PathsOf, Present};
 use super::next_hop::NextHopRules;
 use crate::link::Format;
 use crate::peering::Session;
-use crate::policy::{self, Changes, Context, Policy};
+use crate::policy::{self, Changes, Context, Policy, Questions};
 use crate::rib::decision::best_path;
 use crate::rib::martians::is_discard_only;
 use crate::rib::settings::Settings;
@@ -142,9 +142,10 @@ impl Export {
         self.policy.is_some()
     }
 
-    /// Whether prefixes with one attribute set can be treated differently by [`Export::route`].
-    pub fn reads_prefix(&self) -> bool {
-        self.policy.as_ref().is_some_and(|policy| policy.reads_prefix() || policy.reads_validation())
+    /// Whether [`Export::route`] treats `prefix` like the prefix, with the same attribute set, that led to `questions`.
+    #[inline]
+    pub fn answers_alike(&self, questions: &Questions, prefix: &Prefix) -> bool {
+        self.policy.as_ref().is_none_or(|policy| !policy.reads_validation() && policy.answers_alike(questions, prefix))
     }
 
     pub fn reads_validation(&self) -> bool {
@@ -223,23 +224,32 @@ impl Export {
         Ok(())
     }
 
-    /// Writes the route's attributes for this neighbour to `out`, and returns its next hop.
+    /// Writes the route's attributes for this neighbour to `out`, and returns its next hop. What the policy asks about
+    /// the prefix is added to `questions`.
     pub fn route(
         &self,
         routes: &Routes,
         prefix: &Prefix,
         source: (&Peer, &AttrSet),
         buffers: &mut [AttrsBuf; 2],
+        questions: &mut Questions,
     ) -> Result<NextHop, Withheld> {
-        self.traced_route(routes, prefix, source, buffers, None)
+        self.traced_route(routes, prefix, source, buffers, None, questions)
     }
 
     /// The way of an entry's best path through the export policy, if that is a list or has calls.
     pub fn trace_best_path(&self, routes: &Routes, entry: &Entry) -> Option<Vec<String>> {
         self.policy.as_ref().filter(|policy| policy.is_composed())?;
-        let (source, mut steps) = (entry.best()?, Vec::new());
+        let (source, mut steps) = (routes.best(entry)?, Vec::new());
         let source = (&routes.peers()[source.0], &routes.attr_sets()[source.1]);
-        let _ = self.traced_route(routes, &entry.prefix, source, &mut Default::default(), Some(&mut steps));
+        let _ = self.traced_route(
+            routes,
+            &entry.prefix,
+            source,
+            &mut Default::default(),
+            Some(&mut steps),
+            &mut Questions::default(),
+        );
         Some(steps)
     }
 
@@ -267,6 +277,7 @@ impl Export {
         (source, attr_set): (&Peer, &AttrSet),
         [out, spare]: &mut [AttrsBuf; 2],
         trace: Option<&mut Vec<String>>,
+        questions: &mut Questions,
     ) -> Result<NextHop, Withheld> {
         let policy = self.policy.as_ref().ok_or("no export policy lets anything out")?;
         self.may_send(attr_set)?;
@@ -295,9 +306,9 @@ impl Export {
             let (prefix, attrs, own_asn) = (*prefix, out.view(), self.own_path_asn());
             let mut route = policy::Route { prefix, attrs, next_hop, validity, aspa, own_asn, edited: spare, changes };
             let mut context = Context::new(&source.source, attr_set.attrs(), tags.local_pref);
-            context.interface = policy.reads_interface().then(|| routes.link_name(attr_set)).flatten();
+            context.interface = policy.reads_interface().then(|| routes.link_name(attr_set.next_hop)).flatten();
             context.present = self.present.routes();
-            if !policy.run(&mut route, &mut context, trace).accept {
+            if !policy.run_asking(&mut route, &mut context, trace, questions).accept {
                 return Err(BY_POLICY);
             }
             (next_hop, changes, named_blackhole) = (route.next_hop, route.changes, context.named_blackhole);
@@ -424,8 +435,8 @@ impl Export {
                 return Err("it came from this neighbor");
             }
             self.prefix(prefix, || source.attr_set)?;
-            let mut buffers = Default::default();
-            let next_hop = self.route(routes, prefix, (source.peer, source.attr_set), &mut buffers)?;
+            let (mut buffers, mut questions) = Default::default();
+            let next_hop = self.route(routes, prefix, (source.peer, source.attr_set), &mut buffers, &mut questions)?;
             let [attrs, _] = buffers;
             Ok(Offer { source: Some(source), attrs, next_hop })
         };

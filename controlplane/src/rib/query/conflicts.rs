@@ -55,7 +55,7 @@ impl RibView<'_> {
     }
 
     fn has_bgp_route(&self, prefix: &Prefix) -> bool {
-        let route = self.routes.table().find(prefix).and_then(|id| self.fib.target(self.routes.table()[id].fib));
+        let route = self.routes.table().find(prefix).and_then(|id| self.fib.target(self.routes.table().fib_route(id)));
         route.is_some_and(|(source, _)| source == Source::Bgp)
     }
 

@@ -58,7 +58,7 @@ pub fn ranked<'a>(routes: &'a Routes, entry: &'a Entry) -> Vec<Ranked<'a>> {
     }
     if ranked.len() > 1 {
         ranked.sort_by_cached_key(|r| {
-            let order = routes.accepted(r.path).map(|c| (c.attr_set.rank, c.attr_set.med, c.tie_break()));
+            let order = routes.accepted(r.path).map(|c| (c.attr_set.rank(), c.attr_set.med(), c.tie_break()));
             (!r.best, !r.multipath, std::cmp::Reverse(r.lost_at.map(|step| step as u8)), order.is_none(), order)
         });
     }
@@ -66,12 +66,12 @@ pub fn ranked<'a>(routes: &'a Routes, entry: &'a Entry) -> Vec<Ranked<'a>> {
 }
 
 pub fn as_received(routes: &Routes, attr_set: &AttrSet) -> api::Attributes {
-    attributes(attr_set.attrs(), routes.next_hops()[attr_set.next_hop].next_hop())
+    attributes(attr_set.received().view(), routes.next_hops()[attr_set.received_next_hop()].next_hop())
 }
 
 /// One path of an entry, with its attributes as received or as accepted.
 pub fn path(routes: &Routes, &Ranked { entry, path, best, multipath, lost_at }: &Ranked<'_>, view: View) -> api::Path {
-    let (peer, received) = (&routes.peers()[path.peer], &routes.attr_sets()[path.received]);
+    let (peer, attr_set) = (&routes.peers()[path.peer], routes.attr_set(path));
     let family = entry.prefix.family();
     let accepted = routes.accepted(path);
     let unusable = (accepted.is_some() && !best).then_some("next hop unreachable");
@@ -86,16 +86,16 @@ pub fn path(routes: &Routes, &Ranked { entry, path, best, multipath, lost_at }: 
         best,
         multipath,
         lost_at: lost_at.map(Step::name).or(unusable).map(Into::into),
-        rejected: path.verdict.rejection().map(|rejection| rejection.describe(peer.import_policy.as_deref())),
+        rejected: attr_set.rejection().map(|rejection| rejection.describe(peer.import_policy.as_deref())),
         stale: peer.is_stale(path, family),
         rpki: routes.settings().config.rpki.is_some().then(|| path.flags.validity().name().into()),
-        aspa: aspa.map(|_| routes.aspa_state(peer.relationship, received.attrs()).name().into()),
+        aspa: aspa.map(|_| routes.aspa_state(peer.relationship, attr_set.received().view()).name().into()),
         hijack: path.flags.hijack(),
         attributes: match accepted.filter(|_| view != View::Received) {
             Some(route) => {
                 attributes(route.attributes().view(), routes.next_hops()[route.attr_set.next_hop].next_hop())
             }
-            None => as_received(routes, received),
+            None => as_received(routes, attr_set),
         },
     }
 }

@@ -20,7 +20,7 @@ impl RibView<'_> {
             if !entry.paths.is_empty() || is_static {
                 explanations.push(self.explain_entry(id));
             }
-            if entry.best().is_some() || self.decision.recursion().usable_statics().contains(id) {
+            if entry.best_attrs().is_some() || self.decision.recursion().usable_statics().contains(id) {
                 break;
             }
         }
@@ -32,13 +32,11 @@ impl RibView<'_> {
         let entry = &routes.table()[id];
         let ranked = describe::ranked(routes, entry);
         let paths = ranked.iter().map(|ranked| {
-            let received = &routes.attr_sets()[ranked.path.received];
-            let changed = routes.accepted(ranked.path).is_some_and(|route| {
-                (route.attr_set.attrs(), route.attr_set.next_hop) != (received.attrs(), received.next_hop)
-            });
+            let set = routes.attr_set(ranked.path);
+            let changed = (set.attrs(), set.next_hop) != (set.received().view(), set.received_next_hop());
             ExplainedPath {
                 path: describe::path(routes, ranked, View::Accepted),
-                received: changed.then(|| describe::as_received(routes, received)),
+                received: changed.then(|| describe::as_received(routes, set)),
                 import: self.import_steps(&entry.prefix, ranked.path),
             }
         });
@@ -114,7 +112,7 @@ impl RibView<'_> {
     }
 
     fn forwarding(&self, id: PrefixId) -> Option<String> {
-        let (source, target) = self.fib.target(self.routes.table()[id].fib)?;
+        let (source, target) = self.fib.target(self.routes.table().fib_route(id))?;
         let list = |gateways: &[Gateway]| {
             let words = gateways.iter().map(|gateway| {
                 let link =

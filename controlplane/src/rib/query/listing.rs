@@ -109,13 +109,13 @@ impl RibView<'_> {
             _ => {
                 let mut ranked = describe::ranked(routes, entry);
                 ranked.retain(|ranked| {
-                    let accepted = ranked.path.verdict.accepted();
+                    let (set, accepted) = (routes.attr_set(ranked.path), ranked.path.verdict.accepted().is_some());
                     let shown = match filter.view {
-                        View::Received => Some(ranked.path.received),
-                        View::Rejected => accepted.is_none().then_some(ranked.path.received),
-                        View::Accepted | View::Advertised => accepted,
+                        View::Received => listing.matches(set.received().view()),
+                        View::Rejected => !accepted && listing.matches(set.attrs()),
+                        View::Accepted | View::Advertised => accepted && listing.matches(set.attrs()),
                     };
-                    shown.is_some_and(|attrs| listing.matches(routes.attr_sets()[attrs].attrs()))
+                    shown
                         && (ranked.best || !filter.best)
                         && !matches!(subject, Subject::From(peer) if peer != ranked.path.peer)
                 });
@@ -144,7 +144,7 @@ impl RibView<'_> {
                 let mut details = api::PathDetails::from(api::Path {
                     from: offer.source.map_or("default-originate", |source| &source.peer.name).into(),
                     path_id: offer.source.filter(|_| numbered).and_then(|c| member.path_id(id, c.path)),
-                    best: offer.source.is_none_or(|source| entry.best() == Some((source.path.peer, source.attrs))),
+                    best: offer.source.is_none_or(|source| entry.best_attrs() == Some(source.attrs)),
                     attributes: describe::attributes(offer.attrs.view(), offer.next_hop),
                     ..api::Path::default()
                 });

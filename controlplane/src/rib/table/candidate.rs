@@ -4,10 +4,11 @@ use peregrine_common::Prefix;
 use smallvec::SmallVec;
 
 use super::Routes;
-use super::attr_store::{AttrSet, mark};
-use super::entry::Path;
+use super::attr_set::AttrSet;
+use super::entry::{Entry, Path};
 use super::peer::Peer;
-use super::slab::AttrId;
+use super::slab::{AttrId, PeerId};
+use super::tags::mark;
 use crate::wire::attrs::{AttrsBuf, code};
 
 /// An accepted path whose next hop resolves.
@@ -24,6 +25,25 @@ pub struct Candidate<'a> {
 pub type Candidates<'a> = SmallVec<[Candidate<'a>; 12]>;
 
 impl Routes {
+    /// A path's attribute set, whether or not it was let in.
+    #[inline]
+    pub fn attr_set(&self, path: &Path) -> &AttrSet {
+        &self.attr_sets[path.verdict.attrs()]
+    }
+
+    /// The peer whose paths have an attribute set. A set has only one, since a next hop has.
+    #[inline]
+    pub fn peer_of(&self, attrs: AttrId) -> Option<PeerId> {
+        Some(self.next_hops[self.attr_sets[attrs].next_hop].key.as_ref()?.peer)
+    }
+
+    /// The peer and the attribute set of an entry's best path.
+    #[inline]
+    pub fn best(&self, entry: &Entry) -> Option<(PeerId, AttrId)> {
+        let attrs = entry.best_attrs()?;
+        Some((self.peer_of(attrs)?, attrs))
+    }
+
     /// The path as import left it, if it was let in.
     #[inline]
     pub fn accepted<'a>(&'a self, path: &'a Path) -> Option<Candidate<'a>> {

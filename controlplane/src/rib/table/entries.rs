@@ -10,15 +10,18 @@ use smallvec::SmallVec;
 
 use super::bitmap;
 use super::bitmap::{Bitmap, Queue, Word};
-use super::entry::{Entry, FibRoute, KnownOrigin, touched};
-use super::slab::{AttrId, PeerId, PrefixId, Slab};
+use super::entry::{Entry, FibRoute, KnownOrigin, state, touched};
+use super::slab::{AttrId, PrefixId, Slab};
 use super::subscription::{Holders, Holds, Subscription};
-use crate::trie::Trie;
+use crate::trie::{Cursor, Trie};
 
 /// The one table that is both Adj-RIB-In and Loc-RIB.
 pub struct Table {
     index: Trie,
+    cursor: Cursor,
     pub(super) entries: Slab<PrefixId, Entry>,
+    /// Each entry's route in the FIB. It is empty in a router that writes none.
+    fib_routes: Vec<FibRoute>,
     touched: Vec<PrefixId>,
     /// Entries with nothing left in them, which go once nobody holds them.
     pub(super) empty: Bitmap,
@@ -29,7 +32,9 @@ impl Default for Table {
     fn default() -> Self {
         let mut table = Table {
             index: Trie::default(),
+            cursor: Cursor::default(),
             entries: Slab::default(),
+            fib_routes: Vec::new(),
             touched: Vec::new(),
             empty: Bitmap::default(),
             holders: Holders::default(),
@@ -61,13 +66,13 @@ impl Table {
     #[inline]
     pub fn entry_for(&mut self, prefix: &Prefix) -> PrefixId {
         let make = || self.entries.insert(Entry::new(*prefix)).0;
-        PrefixId(self.index.get_or_insert_with(prefix, make))
+        PrefixId(self.index.get_or_insert_near(&mut self.cursor, prefix, make))
     }
 
     #[inline]
     pub fn touch(&mut self, id: PrefixId, why: u8) {
         let entry = &mut self.entries[id];
-        if entry.in_use {
+        if entry.is_in_use() {
             if entry.touched == 0 {
                 self.touched.push(id);
             }
@@ -131,20 +136,30 @@ impl Table {
     }
 
     #[inline]
-    pub fn set_best(&mut self, id: PrefixId, best: Option<(PeerId, AttrId)>) {
+    pub fn set_best(&mut self, id: PrefixId, best: Option<AttrId>) {
         self.entries[id].set_best(best);
     }
 
     #[inline]
+    pub fn fib_route(&self, id: PrefixId) -> FibRoute {
+        self.fib_routes.get(id.0 as usize).copied().unwrap_or(FibRoute::NONE)
+    }
+
+    #[inline]
     pub fn set_fib_route(&mut self, id: PrefixId, route: FibRoute) {
-        self.entries[id].fib = route;
+        if id.0 as usize >= self.fib_routes.len() {
+            self.fib_routes.resize(self.entries.reach(), FibRoute::NONE);
+        }
+        self.fib_routes[id.0 as usize] = route;
+        self.entries[id].set_state(state::IN_FIB, route != FibRoute::NONE);
     }
 
     /// Stores the first origin that hijack detection remembers for an entry, and whether it has more.
     #[inline]
     pub fn set_origin(&mut self, id: PrefixId, first: KnownOrigin, more: bool) {
         let entry = &mut self.entries[id];
-        (entry.origin, entry.more_origins) = (first, more);
+        entry.origin = first;
+        entry.set_state(state::MORE_ORIGINS, more);
     }
 
     /// Lists an entry to be freed, if nothing is left in it.
@@ -167,12 +182,13 @@ impl Table {
 
     /// Frees those of `words` that are still empty, unless somebody holds them or they are a default route's.
     pub fn free(&mut self, words: &[Word]) {
+        self.cursor = Cursor::default();
         // Backwards, so that the numbers are handed out again in rising order, which walks memory forwards.
         for &word in self.holders.unheld(words).iter().rev() {
             for id in bitmap::ids(word).collect::<SmallVec<[_; 64]>>().into_iter().rev() {
                 self.empty.remove(id);
                 let entry = &self.entries[id];
-                if entry.in_use && entry.touched == 0 && entry.is_empty() && entry.prefix.length() > 0 {
+                if entry.is_in_use() && entry.touched == 0 && entry.is_empty() && entry.prefix.length() > 0 {
                     self.index.remove(&entry.prefix);
                     self.entries.remove(id);
                 }

@@ -1,11 +1,10 @@
 //! What the table holds for one prefix.
 //!
-//! An entry is a cache line, and holds its first path inline. A path is 16 bytes: the attribute set as received,
-//! and what import made of it.
+//! An entry is 48 bytes, and holds its first path inline. A path is 12 bytes.
 
 use peregrine_common::{Asn, Family, Prefix};
-use smallvec::SmallVec;
 
+use super::path_list::PathList;
 use super::slab::{AttrId, GroupNumber, PeerId};
 use super::verdict::Verdict;
 use crate::rpki::Validity;
@@ -13,7 +12,6 @@ use crate::rpki::Validity;
 /// One source's route to a prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
-    pub received: AttrId,
     pub verdict: Verdict,
     /// The ADD-PATH identifier if that is not 0, and otherwise the uptime in seconds at which the path came.
     pub(super) id_or_time: u32,
@@ -24,11 +22,15 @@ pub struct Path {
 }
 
 impl Path {
-    /// A path that is accepted as it was received, until import says otherwise.
+    /// An accepted path, with a set from `Routes::intern`.
+    pub fn new(peer: PeerId, path_id: u32, attrs: AttrId, epoch: u8) -> Path {
+        Path::judged(peer, path_id, Verdict::new(attrs, false), epoch)
+    }
+
     #[inline]
-    pub fn new(peer: PeerId, path_id: u32, received: AttrId, epoch: u8) -> Path {
+    pub fn judged(peer: PeerId, path_id: u32, verdict: Verdict, epoch: u8) -> Path {
         let flags = PathFlags(if path_id == 0 { 0 } else { PathFlags::NUMBERED });
-        Path { received, verdict: Verdict::accept(received), id_or_time: path_id, peer, flags, epoch }
+        Path { verdict, id_or_time: path_id, peer, flags, epoch }
     }
 
     pub fn with_verdict(self, verdict: Verdict) -> Path {
@@ -142,20 +144,25 @@ impl FibRoute {
 pub struct Entry {
     pub prefix: Prefix,
     /// The paths, in order of peer and path identifier.
-    pub paths: SmallVec<[Path; 1]>,
+    pub paths: PathList,
     best_attrs: AttrId,
-    best_peer: PeerId,
-    pub fib: FibRoute,
     /// The first origin remembered for the prefix.
     pub origin: KnownOrigin,
     /// Bits of [`touched`].
     pub(super) touched: u8,
-    pub(super) in_use: bool,
-    /// Hijack detection remembers more origins than the first.
-    pub more_origins: bool,
+    /// Bits of [`state`].
+    state: u8,
 }
 
-const _: () = assert!(size_of::<Entry>() == 64 && size_of::<Path>() == 16);
+/// The bits of [`Entry::state`].
+pub(super) mod state {
+    /// The entry is not a free place of the table.
+    pub const IN_USE: u8 = 1;
+    pub const IN_FIB: u8 = 2;
+    pub const MORE_ORIGINS: u8 = 4;
+}
+
+const _: () = assert!(size_of::<Entry>() == 48 && size_of::<Path>() == 12);
 
 const NO_BEST: AttrId = AttrId(u32::MAX);
 
@@ -163,42 +170,68 @@ impl Default for Entry {
     fn default() -> Self {
         Entry {
             prefix: Prefix::default_route(Family::Ipv4),
-            paths: SmallVec::new(),
+            paths: PathList::Empty,
             best_attrs: NO_BEST,
-            best_peer: PeerId(0),
-            fib: FibRoute::NONE,
             origin: KnownOrigin::default(),
             touched: 0,
-            in_use: false,
-            more_origins: false,
+            state: 0,
         }
     }
 }
 
 impl Entry {
     pub(super) fn new(prefix: Prefix) -> Entry {
-        Entry { prefix, in_use: true, ..Entry::default() }
+        Entry { prefix, state: state::IN_USE, ..Entry::default() }
+    }
+
+    /// The attribute set of the best path. `Routes::best` gives its peer too.
+    #[inline]
+    pub fn best_attrs(&self) -> Option<AttrId> {
+        (self.best_attrs != NO_BEST).then_some(self.best_attrs)
     }
 
     #[inline]
-    pub fn best(&self) -> Option<(PeerId, AttrId)> {
-        (self.best_attrs != NO_BEST).then_some((self.best_peer, self.best_attrs))
+    pub(super) fn set_best(&mut self, best: Option<AttrId>) {
+        self.best_attrs = best.unwrap_or(NO_BEST);
     }
 
     #[inline]
-    pub(super) fn set_best(&mut self, best: Option<(PeerId, AttrId)>) {
-        (self.best_peer, self.best_attrs) = best.unwrap_or((PeerId(0), NO_BEST));
+    pub(super) fn set_state(&mut self, bit: u8, on: bool) {
+        self.state = self.state & !bit | if on { bit } else { 0 };
+    }
+
+    #[inline]
+    pub(super) fn is_in_use(&self) -> bool {
+        self.state & state::IN_USE != 0
+    }
+
+    /// Whether the prefix has a route in the FIB.
+    #[inline]
+    pub fn is_in_fib(&self) -> bool {
+        self.state & state::IN_FIB != 0
+    }
+
+    /// Whether hijack detection remembers more origins than the first.
+    #[inline]
+    pub fn has_more_origins(&self) -> bool {
+        self.state & state::MORE_ORIGINS != 0
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.paths.is_empty() && self.fib == FibRoute::NONE && self.origin.is_none()
+        self.paths.is_empty() && !self.is_in_fib() && self.origin.is_none()
     }
 
     /// The place in `paths` that a peer's path has, or would have.
     #[inline]
     pub fn find(&self, peer: PeerId, path_id: u32) -> Result<usize, usize> {
-        self.paths.binary_search_by_key(&(peer, path_id), |path| (path.peer, path.path_id()))
+        let (paths, wanted) = (&self.paths[..], (peer, path_id));
+        let key = |path: &Path| (path.peer, path.path_id());
+        if paths.len() > 4 {
+            return paths.binary_search_by_key(&wanted, key);
+        }
+        let at = paths.iter().take_while(|path| key(path) < wanted).count();
+        if paths.get(at).is_some_and(|path| key(path) == wanted) { Ok(at) } else { Err(at) }
     }
 
     pub fn paths_of(&self, peer: PeerId) -> std::ops::Range<usize> {

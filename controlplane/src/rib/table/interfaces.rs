@@ -5,7 +5,7 @@
 
 use peregrine_common::Prefix;
 
-use super::{AttrSet, Local, PeerId, Routes};
+use super::{Local, NextHopId, PeerId, Routes};
 use crate::rib::settings::Settings;
 
 impl Routes {
@@ -28,9 +28,9 @@ impl Routes {
         }
     }
 
-    /// The name of the link that a route came by.
-    pub fn link_name(&self, attr_set: &AttrSet) -> Option<&str> {
-        let index = self.next_hops()[attr_set.next_hop].key?.interface?;
+    /// The name of the link that the routes with a next hop came by.
+    pub fn link_name(&self, next_hop: NextHopId) -> Option<&str> {
+        let index = self.next_hops()[next_hop].key?.interface?;
         Some(&self.host().links.get(&index)?.name)
     }
 }

@@ -3,19 +3,25 @@
 //!
 //! Whoever has `&Routes` can only read. Paths change only through [`Routes::put`] and [`Routes::remove_paths`].
 
+mod arena;
+mod attr_diff;
+mod attr_set;
 mod attr_store;
 pub mod bitmap;
 mod candidate;
 mod delivery;
 mod entries;
 mod entry;
+mod hash_index;
 mod interfaces;
 mod jobs;
 mod next_hop;
+mod path_list;
 mod paths;
 mod peer;
 mod slab;
 mod subscription;
+mod tags;
 mod verdict;
 
 use std::sync::Arc;
@@ -26,9 +32,8 @@ use peregrine_common::Prefix;
 use peregrine_common::configuration::Relationship;
 use peregrine_common::linux::Host;
 
-pub use self::attr_store::{
-    AttrSet, AttrStore, Tags, blackhole_community, customer_community, is_internal_community, mark, rank,
-};
+pub use self::attr_set::{AttrSet, Draft, Outcome, Received, RouteOrigin, rank};
+pub use self::attr_store::AttrStore;
 pub use self::bitmap::{Bitmap, Queue, Word};
 pub use self::candidate::{Candidate, Candidates};
 use self::delivery::Delivery;
@@ -42,6 +47,7 @@ use self::peer::Peers;
 pub use self::peer::{Local, Peer, Presence};
 pub use self::slab::{AttrId, GroupNumber, NextHopId, PeerId, PrefixId, Slab};
 pub use self::subscription::{Holds, Subscription};
+pub use self::tags::{Tags, blackhole_community, customer_community, is_internal_community, mark};
 pub use self::verdict::{Reason, Rejection, Verdict};
 use crate::rib::settings::Settings;
 use crate::rpki::{self, AspaState, Validity};
@@ -50,6 +56,8 @@ use crate::wire::attrs::Attrs;
 pub struct Routes {
     table: Table,
     attr_sets: AttrStore,
+    /// Where a set is drafted that is about to be interned.
+    draft: Vec<u8>,
     next_hops: NextHops,
     peers: Peers,
     jobs: Jobs,
@@ -75,6 +83,7 @@ impl Routes {
             delivery: Delivery::new(&settings, &host),
             table: Table::default(),
             attr_sets: AttrStore::default(),
+            draft: Vec::new(),
             next_hops: NextHops::default(),
             peers: Peers::new(now),
             jobs: Jobs::default(),
@@ -220,8 +229,25 @@ impl Routes {
 
     /// Finds or makes an attribute set. It lasts until the end of the round, and longer if a path has it.
     #[inline]
+    pub fn intern_draft(&mut self, draft: Draft<'_>, next_hop: NextHopId) -> Verdict {
+        self.attr_sets.intern(draft, next_hop, &mut self.next_hops)
+    }
+
+    /// [`Routes::intern_draft`], for the set that import has made of `received`.
+    pub fn intern_outcome(
+        &mut self,
+        received: Attrs<'_>,
+        tags: Tags,
+        outcome: Outcome<'_>,
+        next_hop: NextHopId,
+    ) -> Verdict {
+        self.draft.clear();
+        self.attr_sets.intern(Draft::write(&mut self.draft, received, tags, outcome), next_hop, &mut self.next_hops)
+    }
+
+    /// [`Routes::intern_draft`], for attributes that are accepted as they are.
     pub fn intern(&mut self, attrs: Attrs<'_>, next_hop: NextHopId, tags: Tags) -> AttrId {
-        self.attr_sets.intern(attrs, next_hop, tags, &mut self.next_hops)
+        self.intern_outcome(attrs, tags, Outcome::Accepted { attrs, received_next_hop: None }, next_hop).attrs()
     }
 
     /// Keeps an attribute set until [`Routes::release`], even if no path has it.
@@ -250,14 +276,21 @@ impl Routes {
     /// A route's origin validation state (RFC 6811 section 2).
     #[inline]
     pub fn validity(&self, prefix: &Prefix, attr_set: &AttrSet) -> Validity {
+        self.validity_of(prefix, attr_set.origin())
+    }
+
+    /// The validation state of a route to `prefix` from `origin`.
+    #[inline]
+    pub fn validity_of(&self, prefix: &Prefix, origin: RouteOrigin) -> Validity {
         if self.rpki.vrps() == 0 {
             return Validity::NotFound;
         }
-        let origin = if attr_set.began_here() { self.settings.public_asn } else { attr_set.origin_as };
+        let origin = if origin.is_here { self.settings.public_asn } else { origin.asn };
         self.rpki.validate(prefix, Some(origin).filter(|asn| asn.0 != 0))
     }
 
     /// A path's ASPA state, if it came from a neighbour that is `relationship` to us.
+    #[inline]
     pub fn aspa_state(&self, relationship: Option<Relationship>, attrs: Attrs<'_>) -> AspaState {
         let relationship = relationship.filter(|_| self.rpki.aspas() > 0);
         relationship.map_or(AspaState::Unknown, |relationship| self.rpki.verify_path(attrs.as_path(), relationship))

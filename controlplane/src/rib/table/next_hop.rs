@@ -102,6 +102,8 @@ pub struct NextHops {
     hops: Slab<NextHopId, Hop>,
     index: HashMap<HopKey, NextHopId>,
     of_peer: HashMap<PeerId, HashSet<NextHopId>>,
+    /// The next hop that was last asked for in this round. The next UPDATE most likely has it too.
+    last: Option<(HopKey, NextHopId)>,
     /// The next hops that have not been resolved yet.
     fresh: Vec<NextHopId>,
     idle: Vec<NextHopId>,
@@ -111,7 +113,15 @@ pub struct NextHops {
 
 impl NextHops {
     /// Finds or makes a next hop. `None` if its peer has too many.
+    #[inline]
     pub fn intern(&mut self, key: HopKey) -> Option<NextHopId> {
+        if self.last.as_ref().is_none_or(|last| last.0 != key) {
+            self.last = self.find_or_make(key).map(|id| (key, id));
+        }
+        self.last.as_ref().map(|last| last.1)
+    }
+
+    fn find_or_make(&mut self, key: HopKey) -> Option<NextHopId> {
         if let Some(&id) = self.index.get(&key) {
             return Some(id);
         }
@@ -165,6 +175,7 @@ impl NextHops {
 
     /// Makes the peer's next hops unusable for good. They stay until nothing holds them.
     pub fn retire(&mut self, peer: PeerId) {
+        self.last = None;
         for id in self.of_peer.remove(&peer).unwrap_or_default() {
             let hop = &mut self.hops[id];
             hop.alive = false;
@@ -188,6 +199,7 @@ impl NextHops {
 
     /// Frees the next hops that nothing holds.
     pub(super) fn collect(&mut self) {
+        self.last = None;
         for id in self.idle.drain(..) {
             let Hop { key: Some(key), references: 0, alive, .. } = self.hops[id] else { continue };
             if alive {

@@ -23,7 +23,9 @@ impl Routes {
     /// replaced, if that was different.
     #[inline]
     pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, mut path: Path) -> Option<Path> {
-        let repeated = place.ok().map(|at| self.table[id].paths[at]).filter(|old| old.received == path.received);
+        let is_repeat =
+            |old: &Path| old.verdict == path.verdict || self.attr_set(old).was_received_like(self.attr_set(&path));
+        let repeated = place.ok().map(|at| self.table[id].paths[at]).filter(is_repeat);
         match (repeated, path.path_id()) {
             (Some(old), _) => path.id_or_time = old.id_or_time,
             (None, 0) => path.id_or_time = self.uptime_seconds,
@@ -35,7 +37,7 @@ impl Routes {
             Ok(at) => {
                 let old = std::mem::replace(&mut entry.paths[at], path);
                 if let Some(log) = &mut self.path_log
-                    && (old.received, old.verdict, old.epoch) != (path.received, path.verdict, path.epoch)
+                    && (old.verdict, old.epoch) != (path.verdict, path.epoch)
                 {
                     log.push(PathChange::Stored(path.peer, id));
                     if old.verdict.accepted().is_some() && path.verdict.accepted().is_none() {
@@ -43,7 +45,7 @@ impl Routes {
                     }
                 }
                 self.count_out(family, &old);
-                let differs = (old.received, old.verdict, old.flags) != (path.received, path.verdict, path.flags);
+                let differs = (old.verdict, old.flags) != (path.verdict, path.flags);
                 if differs {
                     self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
                 }
@@ -56,10 +58,10 @@ impl Routes {
                     log.push(PathChange::Stored(path.peer, id));
                 }
                 // A path that loses before MED changes no winner, though it may be the FIB's backup.
-                let hopeless = match (path.verdict.accepted(), entry.best()) {
+                let hopeless = match (path.verdict.accepted(), entry.best_attrs()) {
                     (None, _) => true,
-                    (Some(new), Some((_, best))) => {
-                        !self.forwards && self.attr_sets[new].rank > self.attr_sets[best].rank
+                    (Some(new), Some(best)) => {
+                        !self.forwards && self.attr_sets[new].rank() > self.attr_sets[best].rank()
                     }
                     (Some(_), None) => false,
                 };
@@ -88,10 +90,7 @@ impl Routes {
                 kept += 1;
             }
         }
-        paths.drain(kept..places.end);
-        if paths.spilled() && (paths.is_empty() || paths.capacity() > 64 && paths.capacity() > 4 * paths.len()) {
-            paths.shrink_to_fit();
-        }
+        paths.remove(kept..places.end);
         let entry = &mut self.table.entries[id];
         entry.paths = paths;
         if kept < places.end {
@@ -118,15 +117,13 @@ impl Routes {
 
     #[inline]
     fn count_in(&mut self, family: Family, path: &Path) {
-        self.attr_sets.hold(path.received);
-        path.verdict.accepted().into_iter().for_each(|attrs| self.attr_sets.hold(attrs));
+        self.attr_sets.hold(path.verdict.attrs());
         self.count(family, path, 1);
     }
 
     #[inline]
     fn count_out(&mut self, family: Family, path: &Path) {
-        self.attr_sets.release(path.received);
-        path.verdict.accepted().into_iter().for_each(|attrs| self.attr_sets.release(attrs));
+        self.attr_sets.release(path.verdict.attrs());
         self.count(family, path, -1);
     }
 

@@ -4,6 +4,8 @@
 
 use std::ops::{Index, IndexMut};
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 const PAGE: usize = 1 << 10;
 
 pub trait Id: Copy {
@@ -14,7 +16,8 @@ pub trait Id: Copy {
 macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident($type:ty);)*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable)]
+        #[repr(transparent)]
         pub struct $name(pub $type);
 
         impl Id for $name {

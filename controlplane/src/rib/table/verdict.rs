@@ -1,4 +1,4 @@
-//! What import made of a path: an attribute set, or the reason why it was rejected.
+//! What import made of a path: whether it was accepted, and the reason if it was not.
 
 use std::fmt;
 
@@ -41,7 +41,7 @@ reasons! {
     NextHopLimit: "the neighbor has too many next hops",
 }
 
-/// The attribute set that import made, or the reason and policy rule that refused the route, in four bytes.
+/// A path's attribute set and whether import accepted it, in four bytes. The set knows the reason for a rejection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict(u32);
 
@@ -49,18 +49,19 @@ impl Verdict {
     const REJECTED: u32 = 1 << 31;
 
     #[inline]
-    pub fn accept(attrs: AttrId) -> Verdict {
-        Verdict(attrs.0)
+    pub(super) fn new(attrs: AttrId, rejected: bool) -> Verdict {
+        Verdict(attrs.0 | if rejected { Self::REJECTED } else { 0 })
+    }
+
+    /// The attribute set, whether or not it was accepted.
+    #[inline]
+    pub fn attrs(self) -> AttrId {
+        AttrId(self.0 & !Self::REJECTED)
     }
 
     #[inline]
     pub fn accepted(self) -> Option<AttrId> {
         (self.0 & Self::REJECTED == 0).then_some(AttrId(self.0))
-    }
-
-    pub fn rejection(self) -> Option<Rejection> {
-        let reason = *Reason::ALL.get((self.0 ^ Self::REJECTED) as usize >> 16)?;
-        Some(Rejection { reason, rule: self.0 as u16 })
     }
 }
 
@@ -77,6 +78,14 @@ impl Rejection {
         Rejection { reason: Reason::Policy, rule: rule.unwrap_or(0) }
     }
 
+    pub(super) fn to_number(self) -> u32 {
+        (self.reason as u32) << 16 | u32::from(self.rule)
+    }
+
+    pub(super) fn from_number(number: u32) -> Option<Rejection> {
+        Some(Rejection { reason: *Reason::ALL.get(number as usize >> 16)?, rule: number as u16 })
+    }
+
     /// The rejection in words. `policy` is the import policy, which knows where the rules of a list are written.
     pub fn describe(self, policy: Option<&Policy>) -> String {
         match policy.and_then(|policy| Some((policy.is_composed(), policy.place(self.rule)?))) {
@@ -90,12 +99,6 @@ impl Rejection {
 impl From<Reason> for Rejection {
     fn from(reason: Reason) -> Self {
         Rejection { reason, rule: 0 }
-    }
-}
-
-impl From<Rejection> for Verdict {
-    fn from(rejection: Rejection) -> Self {
-        Verdict(Verdict::REJECTED | (rejection.reason as u32) << 16 | u32::from(rejection.rule))
     }
 }
 

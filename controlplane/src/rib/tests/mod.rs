@@ -4,6 +4,7 @@ mod blackholes;
 mod decision;
 mod forwarding;
 mod hijacks;
+mod import;
 mod model;
 mod next_hops;
 mod policy;

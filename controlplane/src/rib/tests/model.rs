@@ -6,7 +6,7 @@ use fastrand::Rng;
 use super::*;
 
 const POLICY: &str = "[[policy.p]]\nmatch = { prefix = ['64.0.0.0/21 le 24'] }\naction = 'reject'\n\
-    [[policy.p]]\nmatch = { origin-as = [21] }\nset = { local-pref = 120, med = 3 }\naction = 'accept'\n\
+    [[policy.p]]\nmatch = { origin-as = [21] }\nset = { local-pref = 120, med = 3, add-community = '100:1' }\naction = 'accept'\n\
     [[policy.p]]\naction = 'accept'";
 const ASNS: [u32; 7] = [7, 7, 8, 100, 100, 9, 10];
 const RULES: [&str; 4] =
