@@ -12,6 +12,7 @@ pub mod cpu;
 pub mod linux;
 pub mod log;
 pub mod metrics;
+pub mod packet_match;
 mod prefix;
 pub mod problems;
 pub mod process;

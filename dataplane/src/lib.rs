@@ -1,5 +1,6 @@
 //! Peregrine's FIB, neighbour cache, packet pipeline and AF_XDP workers.
 
+pub mod classifier;
 mod compat;
 mod counters;
 mod daemon;

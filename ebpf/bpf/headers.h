@@ -57,6 +57,12 @@ INLINE bool has_ports(u8 protocol)
 	return protocol == TCP || protocol == UDP || protocol == SCTP;
 }
 
+INLINE bool is_extension_header(u8 protocol)
+{
+	return protocol == HOP_BY_HOP || protocol == ROUTING || protocol == FRAGMENT || protocol == AUTHENTICATION ||
+	       protocol == DESTINATION_OPTIONS;
+}
+
 INLINE bool is_fragment(const struct ipv4 *ip)
 {
 	return ip->fragment & NET16(0x3fff);

@@ -9,12 +9,6 @@
 #include "fib.h"
 #include "packet.h"
 
-INLINE bool is_extension_header(u8 protocol)
-{
-	return protocol == HOP_BY_HOP || protocol == ROUTING || protocol == FRAGMENT || protocol == AUTHENTICATION ||
-	       protocol == DESTINATION_OPTIONS;
-}
-
 INLINE bool is_selected(struct xdp_md *ctx, struct State *state, u32 ip_at, u32 interface, u32 root, const bool ipv6)
 {
 	const int header = ipv6 ? sizeof(struct ipv6) : sizeof(struct ipv4), address_bytes = ipv6 ? 16 : 4;

@@ -1,4 +1,4 @@
-/* The program's maps. Only `fib` outlives the program. */
+/* The program's maps. Of these, only `fib` outlives the program. */
 #pragma once
 
 #include "kernel.h"

@@ -5,7 +5,9 @@
  */
 #pragma once
 
+#include "classifier.h"
 #include "kernel_rules.h"
+#include "meter.h"
 #include "source_check.h"
 
 /*

@@ -13,6 +13,7 @@ mod pins;
 mod presence;
 mod program;
 mod relay;
+mod rule_memory;
 mod sys;
 mod upgrade;
 
@@ -23,6 +24,7 @@ pub use memory::{Memory, Regions};
 pub use pins::{Mode, Pins};
 pub use presence::Presence;
 pub use program::{Events, Program};
+pub use rule_memory::RuleMemory;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 

@@ -10,7 +10,7 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 use crate::layout::MAX_PORTS;
-use crate::{Context, Memory, Result, memory, sys, upgrade};
+use crate::{Context, Memory, Result, memory, rule_memory, sys, upgrade};
 
 /// Where a link runs the program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +28,7 @@ impl Mode {
     }
 }
 
-/// A BPF file system that holds `fib`, and `link-IFINDEX-MODE` for each port.
+/// A BPF file system that holds `fib`, `rule_memory`, `meters`, and `link-IFINDEX-MODE` for each port.
 #[derive(Clone)]
 pub struct Pins {
     directory: PathBuf,
@@ -102,11 +102,19 @@ impl Pins {
     }
 
     fn pin_fib(&self, map: &MapData) -> Result<()> {
-        let what = "pin the FIB";
-        let staged = self.directory.join("next-fib");
+        self.pin(map, "fib")
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.directory.join(name)
+    }
+
+    /// Pins a map in place of any other of that name, in one step.
+    pub(crate) fn pin(&self, map: &MapData, name: &str) -> Result<()> {
+        let (what, staged) = (format!("pin the map {name}"), self.path(&format!("next-{name}")));
         let _ = fs::remove_file(&staged);
-        map.pin(&staged).cannot(what)?;
-        fs::rename(&staged, self.fib_path()).cannot(what)
+        map.pin(&staged).cannot(&what)?;
+        fs::rename(&staged, self.path(name)).cannot(&what)
     }
 
     /// The interface index and mode of each pinned link.
@@ -134,6 +142,7 @@ impl Pins {
         }
         let _ = fs::remove_file(self.fib_path());
         let _ = fs::remove_file(self.relay_target_path());
+        rule_memory::MAPS.into_iter().for_each(|name| drop(fs::remove_file(self.path(name))));
         // A mount that the service manager made is not ours to remove, and an empty one does no harm.
         if umount2(&self.directory, MntFlags::MNT_DETACH).is_ok() {
             let _ = fs::remove_dir(&self.directory);

@@ -15,7 +15,7 @@ use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use zerocopy::IntoBytes;
 
 use crate::layout::{COUNTER_FORWARDED, COUNTER_GENERAL_PATH, CounterValues, Event, MAX_PORTS, MAX_QUEUES};
-use crate::{Context, Memory, Mode, Pins, Regions, Result};
+use crate::{Context, Memory, Mode, Pins, Regions, Result, RuleMemory};
 
 /// The loaded program. Dropping it leaves its links attached, since they are pinned.
 pub struct Program {
@@ -27,12 +27,19 @@ pub struct Program {
 }
 
 impl Program {
-    /// Loads the program over the FIB that is pinned in `pins`, which must be `fib`.
+    /// Loads the program over the FIB that is pinned in `pins`, which must be `fib`, and over the [`RuleMemory`]
+    /// there. If there is none, it pins an empty one.
     pub fn load(pins: &Pins, fib: &Memory) -> Result<Program> {
         let last_word = u64::from(Regions::START + fib.regions().trie - 1);
+        let rules = RuleMemory::open(pins)?.map_or_else(|| RuleMemory::create(pins, 0), Ok)?;
+        let (rule_mask, first_cpu_lane) = (u64::from(rules.size() - 1), 1 + rules.worker_lanes() as u32);
         let mut object = EbpfLoader::new()
             .btf(None)
             .map_pin_path("fib", pins.fib_path())
+            .map_pin_path("rule_memory", pins.path("rule_memory"))
+            .map_pin_path("meters", pins.path("meters"))
+            .override_global("rule_mask", &rule_mask, true)
+            .override_global("first_cpu_lane", &first_cpu_lane, true)
             .override_global("last_word", &last_word, true)
             .override_global("extension_at", &fib.regions().extension_at(), true)
             .load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xdp.o")))

@@ -29,20 +29,23 @@ unsafe fn bpf(command: u32, attributes: &(impl IntoBytes + Immutable)) -> io::Re
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
 }
 
-/// A map with one entry.
-fn create_map(kind: u32, name: &str, value_bytes: u32, flags: u32, inner: u32) -> io::Result<OwnedFd> {
-    let mut attributes = [kind, 4, value_bytes, 1, flags, inner, 0, 0, 0, 0, 0];
+fn create_map(kind: u32, name: &str, value_bytes: u32, entries: u32, flags: u32, inner: u32) -> io::Result<OwnedFd> {
+    let mut attributes = [kind, 4, value_bytes, entries, flags, inner, 0, 0, 0, 0, 0];
     attributes[7..].as_mut_bytes()[..name.len()].copy_from_slice(name.as_bytes());
     // SAFETY: the attributes hold no pointer, and the result is a new descriptor.
     unsafe { Ok(OwnedFd::from_raw_fd(bpf(MAP_CREATE, &attributes)?)) }
 }
 
 pub fn create_mappable_array(name: &str, value_bytes: u32) -> io::Result<OwnedFd> {
-    create_map(ARRAY, name, value_bytes, MMAPABLE, 0)
+    create_mappable_values(name, value_bytes, 1)
+}
+
+pub fn create_mappable_values(name: &str, value_bytes: u32, entries: u32) -> io::Result<OwnedFd> {
+    create_map(ARRAY, name, value_bytes, entries, MMAPABLE, 0)
 }
 
 pub fn create_array_of_maps(name: &str, like: BorrowedFd) -> io::Result<OwnedFd> {
-    create_map(ARRAY_OF_MAPS, name, 4, 0, like.as_raw_fd() as u32)
+    create_map(ARRAY_OF_MAPS, name, 4, 1, 0, like.as_raw_fd() as u32)
 }
 
 /// Puts `inner` in a map from [`create_array_of_maps`].

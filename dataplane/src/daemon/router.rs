@@ -23,6 +23,7 @@ use super::startup;
 use super::statistics::{Statistics, Totals};
 use super::topology::{Subscriptions, Topology};
 use super::tracer::Tracer;
+use crate::classifier::Store;
 use crate::fib::{Capacity, Fib};
 use crate::worker::Links;
 
@@ -42,6 +43,8 @@ pub struct Router {
     /// The kernel's table to which the control plane writes its routes too.
     pub export_table: Option<u32>,
     pub fib: Fib,
+    /// The memory of filters and FlowSpec.
+    pub rules: Store,
     pub feed: Feed,
     pub topology: Topology,
     pub engine: Engine,
@@ -58,7 +61,9 @@ impl Router {
         if !startup::is_pinned(&file.router.run_dir) {
             preflight::check_start(&subscriptions.host(), &config)?;
         }
-        let (fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
+        let (mut fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
+        let rules = startup::open_rules(&pins, 64 << 20, adopted)?;
+        fib.set_rules(rules.memory().clone());
         let mut program = Program::load(&pins, fib.memory())?;
         let tracer = Tracer::new(program.take_traces()?)?;
         let (resolver, unresolved) = Resolver::new(&config, &fib, program.take_discovery()?, tracer.tap())
@@ -77,6 +82,7 @@ impl Router {
             statistics: Statistics::new(&fib.generation()),
             losses: LossWatch::default(),
             tracer,
+            rules,
             fib,
         };
         router.configure(file, config);
@@ -160,6 +166,7 @@ impl Router {
     fn tick(&mut self, ticks: u64) {
         self.feed.tick(&mut self.fib);
         self.fib.pack();
+        self.rules.tidy(&mut self.fib);
         if self.tracer.is_running() {
             self.tracer.tick(&self.fib.generation(), self.totals().untraced());
         }

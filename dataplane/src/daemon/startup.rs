@@ -9,10 +9,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use anyhow::{Context, ensure};
 use nix::net::if_::if_indextoname;
 use peregrine_common::{Capability, run_dir};
-use peregrine_ebpf::Pins;
 use peregrine_ebpf::layout::FORMAT;
+use peregrine_ebpf::{Pins, RuleMemory};
 use tracing::{info, warn};
 
+use crate::classifier::Store;
 use crate::device;
 use crate::fib::{Capacity, Fib};
 
@@ -78,6 +79,27 @@ fn adopt(pins: &Pins, capacity: Capacity) -> anyhow::Result<Option<Fib>> {
         info!("the FIB keeps its {} MiB until the dataplane is stopped", has.bytes().div_ceil(1 << 20));
     }
     Fib::adopt(Arc::new(memory), capacity).map(Some)
+}
+
+/// The rule memory, with room for `bytes` if it can be had. If the FIB was adopted, it is the earlier process's with
+/// whatever is in force in it. It is pinned.
+pub fn open_rules(pins: &Pins, bytes: u32, adopted: bool) -> anyhow::Result<Store> {
+    let earlier = || {
+        let Some(mut memory) = RuleMemory::open(pins)? else { return Ok(None) };
+        if memory.size() < bytes {
+            match memory.enlarged(pins, bytes) {
+                Ok(larger) => memory = larger,
+                Err(error) => warn!("the rule memory keeps its size: {:#}", anyhow::Error::from(error)),
+            }
+        }
+        Store::adopt(Arc::new(memory)).context("the pinned rules are damaged").map(Some)
+    };
+    match adopted.then(earlier) {
+        Some(Ok(Some(store))) => return Ok(store),
+        Some(Err(error)) => warn!("filters and FlowSpec start afresh: {error:#}"),
+        _ => {}
+    }
+    Store::adopt(Arc::new(RuleMemory::create(pins, bytes)?)).context("new rule memory is not empty")
 }
 
 /// Leaves the host as it was found: no program, no FIB, and the offloads as they were.

@@ -128,7 +128,8 @@ impl Fib {
 
     pub(super) fn generation_of(&self, root: Root) -> Arc<Generation> {
         let (memory, interfaces) = (self.memory().clone(), self.interfaces.by_id.clone());
-        Arc::new(Generation { memory, root, interfaces, host_address: self.host_address, released: Default::default() })
+        let (host_address, rules) = (self.host_address, self.rules.clone());
+        Arc::new(Generation { memory, root, interfaces, host_address, rules, released: Default::default() })
     }
 }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use peregrine_common::{Family, PerFamily};
-use peregrine_ebpf::Memory;
 use peregrine_ebpf::layout::{self, *};
+use peregrine_ebpf::{Memory, RuleMemory};
 
 use super::adjacency::{self, Address};
 use super::net_interface::NetInterface;
@@ -21,6 +21,7 @@ pub struct Generation {
     pub(crate) interfaces: Arc<Vec<Option<NetInterface>>>,
     /// For ICMP out of an interface that has no address of the family.
     pub(crate) host_address: PerFamily<Option<IpAddr>>,
+    pub(super) rules: Option<Arc<RuleMemory>>,
     pub(crate) released: ReleasedInterfaces,
 }
 

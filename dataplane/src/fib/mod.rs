@@ -22,6 +22,7 @@ mod net_interface;
 mod node;
 mod pack;
 mod reclaim;
+mod rules;
 mod selectors;
 mod stacked;
 mod store;
@@ -40,8 +41,8 @@ use foldhash::{HashMap, HashSet};
 use peregrine_common::channel::{Delta, GroupId, Source, Target};
 use peregrine_common::linux::Host;
 use peregrine_common::{Family, PerFamily, Prefix};
-use peregrine_ebpf::Memory;
 use peregrine_ebpf::layout::*;
+use peregrine_ebpf::{Memory, RuleMemory};
 
 pub(crate) use self::adjacency::Address;
 use self::adjacency::Adjacencies;
@@ -93,6 +94,7 @@ pub struct Fib {
     census: PerFamily<Census>,
     records: Vec<Record>,
     packing: Packing,
+    rules: Option<Arc<RuleMemory>>,
 }
 
 /// How full the FIB is.
@@ -149,6 +151,7 @@ impl Fib {
             root,
             interfaces: Arc::default(),
             host_address,
+            rules: None,
             released: Default::default(),
         };
         Ok(Fib {
@@ -169,6 +172,7 @@ impl Fib {
             census: PerFamily::default(),
             records: Vec::new(),
             packing: Packing::default(),
+            rules: None,
             store: Store::new(memory),
         })
     }

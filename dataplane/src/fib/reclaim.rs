@@ -78,6 +78,11 @@ impl Reclaimer {
         self.queue.is_empty()
     }
 
+    /// How many generations have been replaced and have no readers any more.
+    pub fn finished(&self) -> u64 {
+        self.count() - self.queue.len() as u64
+    }
+
     /// How many generations have been replaced.
     pub fn count(&self) -> u64 {
         self.progress.replaced.load(SeqCst)

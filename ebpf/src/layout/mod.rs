@@ -20,11 +20,13 @@
 
 mod extension;
 mod outcomes;
+mod rules;
 mod state;
 mod words;
 
 pub use self::extension::*;
 pub use self::outcomes::*;
+pub use self::rules::*;
 pub use self::state::*;
 pub use self::words::*;
 pub use crate::compat::{COUNTERS, Reason};
@@ -32,5 +34,6 @@ pub use crate::compat::{COUNTERS, Reason};
 /// The constants and structures of this module, in C.
 pub fn c_header() -> String {
     let constants = [state::c_constants(), extension::c_constants(), outcomes::c_constants(), outcomes::c_reasons()];
-    format!("#pragma once\n{}{}{}", constants.concat(), state::c_structures(), extension::c_structures())
+    let rules = rules::c_constants() + &rules::c_structures();
+    format!("#pragma once\n{}{}{}{rules}", constants.concat(), state::c_structures(), extension::c_structures())
 }

@@ -1,0 +1,58 @@
+//! Rule memory that has been built, and has no place yet.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Words, some of which are offsets from the first word. Those are adjusted when it is given a place.
+#[derive(Default)]
+pub struct Image {
+    words: Vec<u32>,
+    is_offset: Vec<bool>,
+}
+
+impl Image {
+    /// An image of words that are copied as they are.
+    pub fn from_words(words: Vec<u32>) -> Image {
+        Image { is_offset: vec![false; words.len()], words }
+    }
+
+    pub fn bytes(&self) -> usize {
+        4 * self.words.len()
+    }
+
+    /// Appends zeros, and gives their offset, which is a multiple of `alignment`.
+    pub(super) fn reserve(&mut self, bytes: usize, alignment: usize) -> u32 {
+        let at = self.bytes().next_multiple_of(alignment);
+        self.words.resize((at + bytes) / 4, 0);
+        self.is_offset.resize(self.words.len(), false);
+        at as u32
+    }
+
+    pub(super) fn get(&self, at: u32) -> u32 {
+        self.words[at as usize / 4]
+    }
+
+    /// Sets the word that is `field` bytes after `at`.
+    pub(super) fn set(&mut self, at: u32, field: usize, word: u32) {
+        self.words[(at as usize + field) / 4] = word;
+    }
+
+    pub(super) fn set_u64(&mut self, at: u32, field: usize, value: u64) {
+        self.set(at, field, value as u32);
+        self.set(at, field + 4, (value >> 32) as u32);
+    }
+
+    /// Sets a word to an offset within the image.
+    pub(super) fn point(&mut self, at: u32, field: usize, target: u32) {
+        self.set(at, field, target);
+        self.is_offset[(at as usize + field) / 4] = true;
+    }
+
+    /// Copies it to `offset` in `memory`.
+    pub(super) fn place(&self, memory: &[AtomicU32], offset: u32) {
+        let place = &memory[offset as usize / 4..][..self.words.len()];
+        for ((to, &word), &is_offset) in place.iter().zip(&self.words).zip(&self.is_offset) {
+            to.store(word + offset * u32::from(is_offset), Relaxed);
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! Finding the first rule that matches a packet. The XDP program's `classifier.h` is this file's twin.
+
+#![allow(unsafe_code, reason = "it reads rule memory with a mask in place of a bounds check")]
+
+use std::marker::PhantomData;
+use std::mem::offset_of;
+
+use peregrine_common::cpu::with_bit_instructions;
+use peregrine_ebpf::RuleMemory;
+use peregrine_ebpf::layout::*;
+
+use super::fields::MAX_FIELDS;
+
+/// How many keys take each step together, so that their waits for memory overlap.
+const BATCH: usize = 64;
+
+/// Rule memory that can be read at any offset.
+#[derive(Clone, Copy)]
+struct Reader<'a> {
+    start: *const u8,
+    mask: u32,
+    memory: PhantomData<&'a RuleMemory>,
+}
+
+impl Reader<'_> {
+    /// The integer that is `after` bytes past `offset`.
+    #[inline(always)]
+    fn read<T: zerocopy::FromBytes>(self, offset: u32, after: usize) -> T {
+        assert!(after + size_of::<T>() <= RULES_SLACK);
+        // SAFETY: the mask and the slack keep this within the mapping, and any bytes are a valid `T`. A published
+        // block is not written again until its readers are done.
+        unsafe { self.start.add((offset & self.mask) as usize + after).cast::<T>().read_unaligned() }
+    }
+
+    /// The child of a tree's node that an address belongs to.
+    #[inline(always)]
+    fn step(self, node: u32, address: &[u64; 2]) -> u32 {
+        let half = address[usize::from(self.read::<u8>(node, offset_of!(TreeNode, half)) & 1)];
+        let distance = half.wrapping_sub(self.read(node, offset_of!(TreeNode, first)));
+        let slot = distance.wrapping_shr(self.read::<u8>(node, offset_of!(TreeNode, shift)).into());
+        self.read(node.wrapping_add(4 * slot.min(self.slots(node).into()) as u32), offset_of!(TreeNode, children))
+    }
+
+    #[inline(always)]
+    fn slots(self, node: u32) -> u16 {
+        self.read(node, offset_of!(TreeNode, slots))
+    }
+
+    #[inline(always)]
+    fn class_in_tree(self, mut at: u32, address: &[u64; 2]) -> u32 {
+        for _ in 0..MAX_TREE_DEPTH {
+            if self.slots(at) == 0 {
+                break;
+            }
+            at = self.step(at, address);
+        }
+        at
+    }
+
+    #[inline(always)]
+    fn class_in_table(self, table: u32, value: u16) -> u32 {
+        self.read(self.read(table, 4 * usize::from(value >> 8)), 4 * usize::from(value & 255))
+    }
+
+    fn extra_class(self, field: &ExtraField, key: &Key) -> u32 {
+        let address = &key.addresses[field.side as usize & 1];
+        let value = match field.what {
+            EXTRA_PATTERN => return self.class_in_tree(field.root, &[0, 1].map(|at| address[at] & field.mask[at])),
+            EXTRA_FLOW_LABEL => return self.class_in_tree(field.root, &[u64::from(key.flow_label) << 32, 0]),
+            EXTRA_SETS => self.read(self.class_in_tree(field.sets, address), offset_of!(Class, rules)),
+            EXTRA_MARKS => key.marks,
+            _ => key.length,
+        };
+        self.class_in_table(field.root, value)
+    }
+
+    /// The bits of the rules that all these classes admit, in one of the blocks that `anchor` names.
+    #[inline(always)]
+    fn word(self, anchor: u32, number: u16, classes: impl Iterator<Item = u32>) -> u64 {
+        let row = offset_of!(Class, rows) + usize::from(self.read::<u16>(anchor, offset_of!(Class, column)));
+        let block = usize::from(self.read::<u16>(anchor, offset_of!(Class, block)).wrapping_add(8 * number));
+        classes.fold(u64::MAX, |word, class| word & self.read::<u64>(self.read(class, row), block))
+    }
+
+    /// The number of the rule that has a word's lowest bit.
+    #[inline(always)]
+    fn lowest_rule(self, anchor: u32, number: u16, word: u64) -> u16 {
+        let table =
+            self.read::<u32>(anchor, offset_of!(Class, rules)).wrapping_add(RULE_TABLE_BYTES * u32::from(number));
+        self.read(table, 2 * ((word & word.wrapping_neg()).wrapping_mul(DE_BRUIJN) >> 58) as usize)
+    }
+
+    #[inline(always)]
+    fn blocks(self, anchor: u32) -> u32 {
+        self.read(anchor, offset_of!(Class, blocks))
+    }
+
+    /// The first match that is not before rule `from`, in the blocks that `anchor` names.
+    #[inline(never)]
+    fn search(self, anchor: u32, classes: &[u32], from: u32) -> u16 {
+        for number in 0..self.blocks(anchor).min(MAX_CHAIN as u32) as u16 {
+            let mut word = self.word(anchor, number, classes.iter().copied()) & u64::MAX >> 1;
+            while word != 0 {
+                let rule = self.lowest_rule(anchor, number, word);
+                if u32::from(rule) >= from {
+                    return rule;
+                }
+                word &= word - 1;
+            }
+        }
+        NO_RULE as u16
+    }
+}
+
+/// A classifier in rule memory. Whoever makes one must keep its block from being freed meanwhile.
+#[derive(Clone, Copy)]
+pub struct Classifier<'a> {
+    reader: Reader<'a>,
+    head: &'a ClassifierHead,
+}
+
+impl<'a> Classifier<'a> {
+    /// The classifier that was written at `offset`.
+    #[inline]
+    pub fn at(memory: &'a RuleMemory, offset: u32) -> Classifier<'a> {
+        let reader = Reader { start: memory.words().as_ptr().cast(), mask: memory.size() - 1, memory: PhantomData };
+        // SAFETY: as in `Reader::read`. The mapping is page-aligned, and the offset is made a multiple of 64.
+        let head = unsafe { &*reader.start.add((offset & reader.mask & !63) as usize).cast() };
+        Classifier { reader, head }
+    }
+
+    fn extras(self) -> &'a [ExtraField] {
+        &self.head.extras[..MAX_EXTRA_FIELDS.min(self.head.extra_count as usize)]
+    }
+
+    fn is_anchor(self, field: usize) -> bool {
+        self.head.anchors >> field & 1 == 1
+    }
+
+    /// The number of the first rule that matches and is not before rule `from`.
+    pub fn find(self, key: &Key, from: u32) -> Option<u32> {
+        let Classifier { reader, head } = self;
+        let mut classes = [0; MAX_FIELDS];
+        (0..2).for_each(|side| classes[side] = reader.class_in_tree(head.roots[side], &key.addresses[side]));
+        for (field, value) in (2..).zip([key.source_port, key.destination_port, key.kind]) {
+            classes[field] = reader.class_in_table(head.roots[field], value);
+        }
+        for (class, field) in classes[CORE_FIELDS..].iter_mut().zip(self.extras()) {
+            *class = reader.extra_class(field, key);
+        }
+        let classes = &classes[..CORE_FIELDS + self.extras().len()];
+        let anchored = classes.iter().enumerate().filter(|&(field, _)| self.is_anchor(field)).map(|(_, &class)| class);
+        let anchors = anchored.chain((head.unanchored != 0).then_some(head.unanchored));
+        anchors.map(|anchor| u32::from(reader.search(anchor, classes, from))).min().filter(|&rule| rule != NO_RULE)
+    }
+
+    /// The first rule that each key matches, or [`NO_RULE`].
+    pub fn find_all(self, keys: &[Key], rules: &mut [u16]) {
+        with_bit_instructions(
+            #[inline(always)]
+            || {
+                let mut classes = [[0; BATCH]; MAX_FIELDS];
+                for (keys, rules) in keys.chunks(BATCH).zip(rules.chunks_mut(BATCH)) {
+                    self.find_classes(keys, &mut classes);
+                    self.search_all(&classes, &mut rules[..keys.len()]);
+                }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn find_classes(self, keys: &[Key], classes: &mut [[u32; BATCH]; MAX_FIELDS]) {
+        let Classifier { reader, head } = self;
+        for (side, classes) in classes[..2].iter_mut().enumerate() {
+            let root = head.roots[side];
+            classes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(root, &key.addresses[side]));
+            for _ in 1..head.steps[side] {
+                classes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(*at, &key.addresses[side]));
+            }
+        }
+        for (at, key) in keys.iter().enumerate().take(BATCH) {
+            (0..2).for_each(|side| classes[side][at] = reader.class_in_tree(classes[side][at], &key.addresses[side]));
+            classes[2][at] = reader.class_in_table(head.roots[2], key.source_port);
+            classes[3][at] = reader.class_in_table(head.roots[3], key.destination_port);
+            classes[4][at] = reader.class_in_table(head.roots[4], key.kind);
+        }
+        for (classes, field) in classes[CORE_FIELDS..].iter_mut().zip(self.extras()) {
+            classes.iter_mut().zip(keys).for_each(|(class, key)| *class = reader.extra_class(field, key));
+        }
+    }
+
+    #[inline(always)]
+    fn search_all(self, classes: &[[u32; BATCH]; MAX_FIELDS], rules: &mut [u16]) {
+        let (reader, fields) = (self.reader, CORE_FIELDS + self.extras().len());
+        let unanchored = [self.head.unanchored; BATCH];
+        let anchored = (0..fields).filter(|&field| self.is_anchor(field)).map(|field| &classes[field]);
+        rules.fill(NO_RULE as u16);
+        for anchors in anchored.chain((self.head.unanchored != 0).then_some(&unanchored)) {
+            for (at, (best, &anchor)) in rules.iter_mut().zip(anchors).enumerate() {
+                let rule = if reader.blocks(anchor) == 1 && fields == CORE_FIELDS {
+                    let word = reader.word(anchor, 0, classes[..CORE_FIELDS].iter().map(|classes| classes[at]));
+                    reader.lowest_rule(anchor, 0, word)
+                } else {
+                    reader.search(anchor, &classes.each_ref().map(|classes| classes[at])[..fields], 0)
+                };
+                *best = rule.min(*best);
+            }
+        }
+    }
+}

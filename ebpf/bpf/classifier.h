@@ -1,0 +1,238 @@
+/*
+ * Finding the first rule that matches a packet. The Rust module `layout::rules` describes the memory, and the
+ * dataplane's classifier/lookup.rs is this file's twin.
+ *
+ * Which rule a packet matches cannot be predicted, so the usual lookup takes no branch that depends on the packet.
+ */
+#pragma once
+
+#include "packet_key.h"
+
+/* The loader supplies this map, with a value of the configured size. */
+MAP(rule_memory, MAP_ARRAY, 4, 8, 1);
+/* One less than that size, without its slack. The loader sets it. */
+const volatile u64 rule_mask = 0;
+
+/* What is at an offset. The verifier is told by the mask that it is within the memory. */
+INLINE const void *masked(const void *rules, u64 mask, u64 offset)
+{
+	OPAQUE(offset);
+	return rules + (offset & mask);
+}
+
+#define RULE_WORD(rules, offset) (*(const u32 *)masked(rules, rule_mask, offset))
+
+/* The child of the tree's node at `at` that an address belongs to. */
+INLINE u64 step(const void *rules, u64 mask, u64 at, const u64 *address)
+{
+	const struct TreeNode *node = masked(rules, mask, at);
+	u64 slots = node->slots, slot = (address[node->half & 1] - node->first) >> (node->shift & 63);
+	u64 over = slot - slots, within = over & ~slot;
+
+	/* The lesser of `slot` and `slots`. BPF has no conditional move, and the compiler must not make a branch. */
+	OPAQUE(within);
+	within = (long long)within >> 63;
+	OPAQUE(within);
+	return ((const struct TreeNode *)masked(rules, mask, at + 4 * (slots + (over & within))))->children[0];
+}
+
+/* Walks from any node of a tree to the class of an address. */
+OUT_OF_LINE int walk_to_class(u32 from, u64 high, u64 low)
+{
+	const void *rules = only_value(&rule_memory);
+	const u64 mask = rule_mask;
+	u64 at = from;
+
+	if (!rules)
+		return 0;
+#pragma nounroll
+	for (int depth = 0; depth < MAX_TREE_DEPTH; depth++) {
+		const struct TreeNode *node = masked(rules, mask, at);
+		u64 slot = ((node->half ? low : high) - node->first) >> (node->shift & 63);
+
+		if (!node->slots)
+			break;
+		at += 4 * (slot < node->slots ? slot : node->slots);
+		at = ((const struct TreeNode *)masked(rules, mask, at))->children[0];
+	}
+	return at;
+}
+
+INLINE u32 class_in_tree(const void *rules, u64 mask, u64 at, u32 steps, const u64 *address)
+{
+#pragma unroll
+	for (int taken = 0; taken < MAX_BLIND_STEPS; taken++) {
+		/* Or the compiler would merge the two bounds, and then not unroll. */
+		OPAQUE(steps);
+		if (taken >= steps)
+			break;
+		at = step(rules, mask, at, address);
+	}
+	if (unlikely(((const struct TreeNode *)masked(rules, mask, at))->slots))
+		at = walk_to_class(at, address[0], address[1]);
+	return at;
+}
+
+INLINE u32 class_in_table(const void *rules, u64 mask, u64 table, u16 value)
+{
+	u64 page = ((const u32 *)masked(rules, mask, table))[value >> 8];
+
+	return ((const u32 *)masked(rules, mask, page))[value & 255];
+}
+
+/* The offsets of a packet's classes, by field. */
+struct classes {
+	u32 count;
+	u32 at[CORE_FIELDS + MAX_EXTRA_FIELDS];
+};
+
+/* The class of a packet in one of a classifier's extra fields. */
+OUT_OF_LINE int extra_class(u32 field_at, const struct Key *key)
+{
+	const void *rules = only_value(&rule_memory);
+	const u64 mask = rule_mask;
+
+	if (!rules || !key)
+		return 0;
+	const struct ExtraField *field = masked(rules, mask, field_at);
+	const u64 *address = key->addresses[field->side & 1];
+	u16 value = key->length;
+
+	if (field->what == EXTRA_PATTERN)
+		return walk_to_class(field->root, address[0] & field->mask[0], address[1] & field->mask[1]);
+	if (field->what == EXTRA_FLOW_LABEL)
+		return walk_to_class(field->root, (u64)key->flow_label << 32, 0);
+	if (field->what == EXTRA_MARKS)
+		value = key->marks;
+	if (field->what == EXTRA_SETS)
+		value = RULE_WORD(rules, (u32)walk_to_class(field->sets, address[0], address[1]));
+	return class_in_table(rules, mask, field->root, value);
+}
+
+/* The word that a class has for a block. */
+INLINE u64 word_of(const void *rules, u64 mask, const struct Class *class, u64 column, u64 block)
+{
+	return *(const u64 *)(masked(rules, mask, *(const u32 *)((const void *)class->rows + column)) + block);
+}
+
+/* The number of the rule that has a word's lowest bit. */
+INLINE u32 lowest_rule(const void *rules, u64 mask, u64 table, u64 word)
+{
+	return ((const u16 *)masked(rules, mask, table))[(word & -word) * DE_BRUIJN >> 58];
+}
+
+/* The first match that is not before rule `from`, in one of the blocks that the class at `anchor_at` names. */
+OUT_OF_LINE int search_block(const struct classes *classes, u32 anchor_at, u32 number, u32 from)
+{
+	const void *rules = only_value(&rule_memory);
+	const u64 mask = rule_mask;
+
+	if (!rules || !classes)
+		return NO_RULE;
+	const struct Class *anchor = masked(rules, mask, anchor_at);
+	u64 word = ~0ull, block = (u16)(anchor->block + 8 * number), table = anchor->rules + RULE_TABLE_BYTES * number;
+
+#pragma unroll
+	for (int field = 0; field < CORE_FIELDS + MAX_EXTRA_FIELDS && field < classes->count; field++)
+		word &= word_of(rules, mask, masked(rules, mask, classes->at[field]), anchor->column, block);
+#pragma nounroll
+	for (int bit = 0; bit < 63; bit++, word &= word - 1) {
+		u32 rule = lowest_rule(rules, mask, table, word);
+
+		if (likely(rule >= from))
+			return rule;
+	}
+	return NO_RULE;
+}
+
+/* The same for all the blocks that a class names, whose rules are in rising order. */
+OUT_OF_LINE int search_chain(const struct classes *classes, u32 anchor_at, u32 blocks, u32 from)
+{
+#pragma nounroll
+	for (u32 number = 0; number < MAX_CHAIN; number++) {
+		u32 rule = search_block(classes, anchor_at, number, from);
+
+		if (rule != NO_RULE || number + 1 >= blocks)
+			return rule;
+	}
+	return NO_RULE;
+}
+
+INLINE u64 lesser(u64 a, u64 b)
+{
+	long long over = a - b, below = over >> 63;
+
+	OPAQUE(below);
+	return b + (over & below);
+}
+
+/* The first match that is not before rule `from`, among the rules that the class at `anchor_at` names. */
+INLINE u32 search(const void *rules, u64 mask, const struct classes *classes, u32 anchor_at, u32 from)
+{
+	const struct Class *anchor = masked(rules, mask, anchor_at);
+
+	if (unlikely((anchor->blocks - 1) | from))
+		return search_chain(classes, anchor_at, anchor->blocks, from);
+	const u64 column = anchor->column, block = anchor->block;
+	u64 word = ~0ull;
+
+#pragma unroll
+	for (int field = 0; field < CORE_FIELDS + MAX_EXTRA_FIELDS; field++) {
+		if (field >= CORE_FIELDS && likely(field >= classes->count))
+			break;
+		word &= word_of(rules, mask, masked(rules, mask, classes->at[field]), column, block);
+	}
+	return lowest_rule(rules, mask, anchor->rules, word);
+}
+
+/* Adds the classes of a classifier's extra fields. Gives the first match among the rules that are anchored on them. */
+OUT_OF_LINE int search_extra_fields(u32 classifier, const struct Key *key, struct classes *classes, u32 from)
+{
+	const void *rules = only_value(&rule_memory);
+	u64 best = NO_RULE;
+
+	if (!rules || !classes)
+		return NO_RULE;
+	const struct ClassifierHead *head = masked(rules, rule_mask, classifier);
+	u32 field_at = classifier + __builtin_offsetof(struct ClassifierHead, extras);
+
+#pragma unroll
+	for (int extra = 0; extra < MAX_EXTRA_FIELDS && extra < head->extra_count; extra++)
+		classes->at[CORE_FIELDS + extra] = extra_class(field_at + extra * sizeof(struct ExtraField), key);
+#pragma unroll
+	for (int field = CORE_FIELDS; field < CORE_FIELDS + MAX_EXTRA_FIELDS && head->anchors >> field; field++) {
+		const struct Class *anchor = masked(rules, rule_mask, classes->at[field]);
+
+		if (head->anchors >> field & 1)
+			best = lesser(best, (u32)search_chain(classes, classes->at[field], anchor->blocks, from));
+	}
+	return best;
+}
+
+/* The number of the first rule that matches and is not before rule `from`, or NO_RULE. It changes nothing. */
+OUT_OF_LINE int classify(u32 classifier, const struct Key *key, u32 from)
+{
+	const void *rules = only_value(&rule_memory);
+	const u64 mask = rule_mask;
+	u64 best = NO_RULE;
+
+	if (!rules || !key)
+		return NO_RULE;
+	const struct ClassifierHead *head = masked(rules, mask, classifier);
+	struct classes classes __attribute__((aligned(8))) = { CORE_FIELDS + head->extra_count };
+
+	classes.at[0] = class_in_tree(rules, mask, head->roots[0], head->steps[0], key->addresses[0]);
+	classes.at[1] = class_in_tree(rules, mask, head->roots[1], head->steps[1], key->addresses[1]);
+	classes.at[2] = class_in_table(rules, mask, head->roots[2], key->source_port);
+	classes.at[3] = class_in_table(rules, mask, head->roots[3], key->destination_port);
+	classes.at[4] = class_in_table(rules, mask, head->roots[4], key->kind);
+	if (head->extra_count)
+		best = (u32)search_extra_fields(classifier, key, &classes, from);
+#pragma unroll
+	for (int field = 0; field < CORE_FIELDS; field++)
+		if (head->anchors >> field & 1)
+			best = lesser(best, search(rules, mask, &classes, classes.at[field], from));
+	if (head->unanchored)
+		best = lesser(best, search(rules, mask, &classes, head->unanchored, from));
+	return best;
+}
