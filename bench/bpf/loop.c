@@ -9,6 +9,9 @@ char _license[] SECTION("license") = "Dual MIT/GPL";
 #define DESTINATIONS (1 << 18)
 #define SAMPLES (1 << 16)
 #define TTL 64
+/* In the edge cases, the packets to this UDP port reach the router with so many bytes of padding. */
+#define PADDED_PORT 10
+#define PADDING 6
 #define MMAPABLE (1 << 10)
 
 /* Held as words, because BPF would copy an array of bytes one by one. */
@@ -51,6 +54,17 @@ struct state {
 	/* Written by the benchmark. */
 	u32 ipv4[DESTINATIONS];
 	u64 ipv6[DESTINATIONS][2];
+	struct edge {
+		/* Written by the benchmark: the VLAN ids on the way to the router and from it, or 0 for no tags. */
+		u32 vlan_in, vlan_out;
+		u8 apart[56];
+		/* Written by the tester: how many packets came by the second of their route's next hops. */
+		u64 by_twin;
+		u8 also_apart[56];
+		/* The sources. Written by the benchmark. */
+		u32 ipv4[DESTINATIONS];
+		u64 ipv6[DESTINATIONS][2];
+	} edge;
 };
 
 struct {
@@ -148,6 +162,91 @@ SECTION("xdp") int no_lookup(struct xdp_md *context)
 	else
 		ip6->hop_limit--;
 	ethernet->macs = s->to_tester;
+	return bpf_redirect_map(&router_exit, 0, 0);
+}
+
+/* PARSE, for the edge cases. `length` is that of the frame without its padding. */
+#define PARSE_EDGE(context, tagged)                                                         \
+	struct ethernet *ethernet = (void *)(long)context->data;                            \
+	void *end = (void *)(long)context->data_end;                                        \
+	u16 *tag = (void *)(ethernet + 1), *ip = tagged ? tag + 2 : tag;                    \
+	struct ipv4 *ip4 = (void *)ip;                                                      \
+	struct ipv6 *ip6 = (void *)ip;                                                      \
+	if ((void *)(ip6 + 1) > end || (tagged && ethernet->type != NET16(TYPE_VLAN)))      \
+		return XDP_PASS;                                                            \
+	int is_ipv4 = ip[-1] == NET16(TYPE_IPV4) && ip4->protocol == UDP;                   \
+	if (!is_ipv4 && (ip[-1] != NET16(TYPE_IPV6) || ip6->protocol != UDP))               \
+		return XDP_PASS;                                                            \
+	long length = (void *)ip - (void *)ethernet + (is_ipv4 ? NET16(ip4->length) : sizeof(*ip6) + NET16(ip6->payload))
+
+INLINE int test_edge(struct xdp_md *context, struct state *s, const bool tagged)
+{
+	PARSE_EDGE(context, tagged);
+	u16 *ports = is_ipv4 ? (void *)(ip4 + 1) : (void *)(ip6 + 1);
+	u8 last = is_ipv4 ? ((u8 *)&ip4->destination)[3] : ((u8 *)ip6->destination)[15];
+	u8 ttl = is_ipv4 ? ip4->ttl : ip6->hop_limit;
+
+	if ((void *)(ports + 2) > end || end - (void *)ethernet != length || (tagged && *tag != NET16(s->edge.vlan_out)) ||
+	    ttl != s->arriving_ttl || (last ^ ethernet->destination[5]) & s->next_hop_mask ||
+	    (is_ipv4 && header_sum(ip4) != 0xffff)) {
+		s->wrong++;
+		return XDP_DROP;
+	}
+	if (!s->running) {
+		s->retired++;
+		return XDP_DROP;
+	}
+	bool padded = ports[1] == NET16(PADDED_PORT);
+	u64 number = s->forwarded++ % DESTINATIONS;
+
+	s->edge.by_twin += ethernet->destination[5] >> 4 & 1;
+	if (is_ipv4) {
+		ip4->source = s->edge.ipv4[number];
+		ip4->destination = s->ipv4[number];
+		ip4->ttl = TTL;
+		ip4->checksum = 0;
+		ip4->checksum = ~header_sum(ip4);
+	} else {
+		for (int half = 0; half < 2; half++) {
+			ip6->source[half] = s->edge.ipv6[number][half];
+			ip6->destination[half] = s->ipv6[number][half];
+		}
+		ip6->hop_limit = TTL;
+	}
+	ethernet->macs = s->to_router;
+	if (tagged)
+		*tag = NET16(s->edge.vlan_in);
+	if (padded && bpf_xdp_adjust_tail(context, PADDING)) {
+		s->wrong++;
+		return XDP_DROP;
+	}
+	return bpf_redirect_map(&tester_exit, 0, 0);
+}
+
+/* The tester of the edge cases. It also checks the tag and that the padding is gone, and gives a new source. */
+SECTION("xdp") int edge_tester(struct xdp_md *context)
+{
+	struct state *s = the_state();
+	if (!s)
+		return XDP_DROP;
+	return s->edge.vlan_in ? test_edge(context, s, 1) : test_edge(context, s, 0);
+}
+
+/* The ceiling of the edge cases. It makes the changes that the tester demands of any forwarder, and no decision. */
+SECTION("xdp") int edge_no_lookup(struct xdp_md *context)
+{
+	PARSE_EDGE(context, 1);
+	struct state *s = the_state();
+	if (!s)
+		return XDP_DROP;
+	if (is_ipv4)
+		decrement_ttl(ip4);
+	else
+		ip6->hop_limit--;
+	ethernet->macs = s->to_tester;
+	*tag = NET16(s->edge.vlan_out);
+	if (end - (void *)ethernet != length)
+		bpf_xdp_adjust_tail(context, length - (end - (void *)ethernet));
 	return bpf_redirect_map(&router_exit, 0, 0);
 }
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::lab;
 
 /// The medians of one measure, and the chart.
-fn bench(words: &str) -> Result<(impl Fn(&str) -> Vec<f64>, String)> {
+fn bench(words: &str) -> Result<(impl Fn(&str) -> Vec<f64> + use<>, String)> {
     let user = lab()?.node("user")?;
     let mut command = user.command(user.program());
     command.arg("bench").args(words.split_whitespace()).args(["--rounds", "1", "--prefixes", "5000", "--json"]);
@@ -33,9 +33,18 @@ fn bench_forward_sends_every_packet_the_right_way_while_routes_change() -> Resul
 }
 
 #[test]
+fn bench_forward_sends_edge_traffic_the_right_way_and_compares_with_another_build() -> Result<()> {
+    let other = env!("CARGO_BIN_EXE_peregrine");
+    let (medians, chart) = bench(&format!("forward --seconds 0.1 --cases ipv4-edge,ipv6-edge --compare {other}"))?;
+    assert_eq!(medians("lost"), [0.0; 12]);
+    assert!(["IPv6, edge", "af-xdp #2", "of the ceiling"].iter().all(|words| chart.contains(words)), "{chart}");
+    Ok(())
+}
+
+#[test]
 fn bench_lookup_agrees_with_a_plain_search() -> Result<()> {
     let (medians, _) = bench("lookup --seconds 0.01 --no-dpdk")?;
-    assert_eq!((medians("lookups").len(), medians("rate").len()), (2, 2));
+    assert_eq!((medians("lookups").len(), medians("rate").len()), (2, 4));
     Ok(())
 }
 

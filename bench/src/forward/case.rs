@@ -11,6 +11,10 @@ const WINDOW: usize = 240;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Case {
+    /// VLANs, a strict source check, two-way ECMP, and a third of the frames padded
+    Ipv4Edge,
+    /// The same in IPv6
+    Ipv6Edge,
     #[value(name = "ipv4-64")]
     Ipv4Small,
     #[value(name = "ipv6-64")]
@@ -32,6 +36,8 @@ pub(super) enum Case {
 impl Case {
     pub fn title(self) -> &'static str {
         match self {
+            Case::Ipv4Edge => "IPv4, edge",
+            Case::Ipv6Edge => "IPv6, edge",
             Case::Ipv4Small => "IPv4, 64 bytes",
             Case::Ipv6Small => "IPv6, 66 bytes",
             Case::Ipv4Imix => "IPv4, IMIX",
@@ -50,12 +56,16 @@ impl Case {
         matches!(self, Case::Churn | Case::RouteChange)
     }
 
+    pub fn is_edge(self) -> bool {
+        matches!(self, Case::Ipv4Edge | Case::Ipv6Edge)
+    }
+
     pub fn window(self) -> Window {
         use Case::*;
-        let ipv6 = matches!(self, Ipv6Small | Ipv6Imix | Ipv6Large | Ipv6Latency);
+        let ipv6 = matches!(self, Ipv6Edge | Ipv6Small | Ipv6Imix | Ipv6Large | Ipv6Latency);
         // A veth carries no frame check sequence, so a 64-byte frame has 60 bytes. UDP over IPv6 needs 62.
         let (sizes, count): (&[usize], _) = match self {
-            Ipv4Small | Ipv6Small | Churn => (&[60], WINDOW),
+            Ipv4Edge | Ipv6Edge | Ipv4Small | Ipv6Small | Churn => (&[60], WINDOW),
             Ipv4Imix | Ipv6Imix => (&[60, 590, 60, 60, 590, 60, 1514, 60, 590, 60, 60, 590], WINDOW),
             Ipv4Large | Ipv6Large => (&[1514], WINDOW),
             Ipv4Latency | Ipv6Latency | RouteChange => (&[60], 1),

@@ -8,11 +8,11 @@ use peregrine_common::configuration::Engine;
 
 use super::case::Case;
 use super::cores::Cores;
-use super::kernel_routes;
 use super::rig::{Checks, Measurement, OUT, Rig};
 use super::router::Router;
 use super::testpmd::Testpmd;
 use super::workload::Workload;
+use super::{edge, kernel_routes};
 use crate::lab::{Lab, pause};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -48,6 +48,15 @@ impl Contender {
         if self == Contender::BpfFibLookup { Contender::Kernel } else { self }
     }
 
+    /// Whether it can forward a case's traffic, and follow its route changes.
+    pub fn takes_part_in(self, case: Case) -> bool {
+        match self {
+            Contender::AfXdp | Contender::Xdp => true,
+            Contender::Kernel | Contender::NoLookup => !case.changes_routes(),
+            Contender::BpfFibLookup | Contender::Testpmd => !case.changes_routes() && !case.is_edge(),
+        }
+    }
+
     pub fn is_peregrine(self) -> bool {
         matches!(self, Contender::AfXdp | Contender::Xdp)
     }
@@ -55,7 +64,6 @@ impl Contender {
 
 /// A rig with a forwarder in it, at rest until it is measured.
 pub(super) struct Entry {
-    pub host: Contender,
     pub router: Option<Router>,
     testpmd: Option<Testpmd>,
     rig: Rig,
@@ -63,21 +71,17 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(lab: &Lab, host: Contender, workload: &Workload, cores: Cores, settings: &[String]) -> Result<Entry> {
-        let rig = Rig::new(lab, &host.name().replace(' ', "-"), workload, cores)?;
+        let name = host.name().replace(' ', "-") + if workload.is_edge() { "-edge" } else { "" };
+        let rig = if host == Contender::Kernel { Rig::untagged } else { Rig::new }(lab, &name, workload, cores)?;
         let (mut router, mut testpmd) = (None, None);
         match host {
-            Contender::Kernel | Contender::BpfFibLookup => {
-                rig.router.forward_in_kernel()?;
-                rig.router.take_redirects(&rig.ingress)?;
-                let routes = workload.table.all().map(|p| (*p, Workload::hop(p).address(p.family())));
-                kernel_routes::load(&rig.router, OUT, &routes.collect::<Vec<_>>())?;
-            }
+            Contender::Kernel | Contender::BpfFibLookup => set_up_linux(&rig, workload)?,
             Contender::Testpmd => testpmd = Some(Testpmd::start(&rig, cores)?),
             Contender::AfXdp => router = Some(Router::start(lab, &rig, Engine::AfXdp, workload, cores, settings)?),
             Contender::Xdp => router = Some(Router::start(lab, &rig, Engine::Xdp, workload, cores, settings)?),
             Contender::NoLookup => {}
         }
-        Ok(Entry { host, router, testpmd, rig })
+        Ok(Entry { router, testpmd, rig })
     }
 
     /// Measures one round. If the case changes Peregrine's routes, the figure for those changes is returned too.
@@ -90,6 +94,7 @@ impl Entry {
     ) -> Result<(Measurement, Option<f64>)> {
         let program = match contender {
             Contender::BpfFibLookup => Some("fib_lookup"),
+            Contender::NoLookup if workload.is_edge() => Some("edge_no_lookup"),
             Contender::NoLookup => Some("no_lookup"),
             _ => None,
         };
@@ -117,4 +122,21 @@ impl Entry {
         self.router.as_ref().map(Router::ensure_running).transpose()?;
         Ok((measurement.with_context(|| format!("measuring {}", contender.name()))?, changes))
     }
+}
+
+fn set_up_linux(rig: &Rig, workload: &Workload) -> Result<()> {
+    rig.router.forward_in_kernel()?;
+    rig.router.take_redirects(&rig.ingress)?;
+    if workload.is_edge() {
+        edge::configure_linux(&rig.router, &rig.ingress)?;
+    }
+    let (ingress, egress) = (rig.router.ifindex(&rig.ingress)?, rig.router.ifindex(OUT)?);
+    kernel_routes::load(&rig.router, &workload.table.all().copied().collect::<Vec<_>>(), |prefix| {
+        let (hop, family) = (Workload::hop(prefix), prefix.family());
+        match workload.is_edge().then(|| Workload::is_behind_ingress(prefix)) {
+            None => vec![(hop.address(family), egress)],
+            Some(true) => vec![(edge::way_back(hop, family), ingress)],
+            Some(false) => vec![(hop.address(family), egress), (hop.twin().address(family), egress)],
+        }
+    })
 }

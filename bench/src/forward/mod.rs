@@ -6,6 +6,8 @@
 mod case;
 mod contender;
 mod cores;
+pub(crate) mod edge;
+mod field;
 mod kernel_routes;
 mod programs;
 mod rig;
@@ -13,18 +15,18 @@ mod router;
 mod testpmd;
 mod workload;
 
-use std::thread;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use peregrine_common::Family;
 
 use self::case::Case;
-use self::contender::{Contender, Entry};
+use self::contender::Contender;
 use self::cores::Cores;
+use self::field::{Field, Runner};
 use self::rig::Measurement;
-use self::workload::Workload;
 use crate::args::{RoundArgs, chosen};
-use crate::lab::{Lab, catch_interrupts, installed};
+use crate::lab::{catch_interrupts, installed};
 use crate::report::{Better, Measure, OutputArgs, Report, progress};
 use crate::table::TableArgs;
 
@@ -39,8 +41,8 @@ const DELAY: Measure = Measure { name: "UPDATE to packet", unit: "µs", better: 
 const ROUND_TRIP: Measure = Measure { name: "round trip", unit: "µs", better: Better::Lower };
 const ROUND_TRIP_99: Measure = Measure { name: "99th percentile", unit: "µs", better: Better::Neither };
 
-/// The most attempts at one measurement when `--max-stolen` keeps discarding it.
-const MOST_TRIES: u32 = 2000;
+/// The most attempts at one measurement while `--max-stolen` discards them. The least disturbed one then counts.
+const MOST_TRIES: usize = 8;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -56,99 +58,99 @@ pub struct Args {
     rounds: RoundArgs,
     #[command(flatten)]
     cores: Cores,
-    /// Measure again whenever a virtual machine's host took more of the two cores than this
+    /// Measure again, up to 8 times, when a virtual machine's host took more of the two cores than this
     #[arg(long, value_name = "PERCENT", default_value_t = 100, value_parser = clap::value_parser!(u8).range(..=100))]
     max_stolen: u8,
     /// A line for Peregrine's `[dataplane]` table, such as 'busy-poll = true'; may be repeated
     #[arg(long = "set", value_name = "LINE")]
     settings: Vec<String>,
+    /// Another build of Peregrine, whose engines take turns with this one's; may be repeated
+    #[arg(long, value_name = "BINARY")]
+    compare: Vec<PathBuf>,
     #[command(flatten)]
     output: OutputArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {
     args.cores.check()?;
-    let lab = Lab::of_this_program()?;
+    let mut field = Field::new(&args.compare)?;
     catch_interrupts()?;
-    let workload = Workload::new(&args.table.load()?);
     let mut report = Report::new("Forwarding on one core, over veth")
         .baseline(Contender::Kernel.name())
-        .headline(Case::Ipv4Small.title())
-        .headline(Case::Ipv6Small.title());
-    let reachable = |family| workload.table.reachable.iter().filter(|prefix| prefix.family() == family).count();
+        .ceiling(Contender::NoLookup.name());
+    for case in [Case::Ipv4Edge, Case::Ipv6Edge, Case::Ipv4Small, Case::Ipv6Small] {
+        report = report.headline(case.title());
+    }
+    let mut cases = chosen(&args.cases);
+    field.plan_traffic(&args.table.load()?, &mut cases);
+    ensure!(!cases.is_empty(), "the table has no prefix to send to: IPv4 needs some within 192.0.0.0/4");
+    let table = &field.workload(cases[0]).table;
+    let reachable = |family| table.reachable.iter().filter(|prefix| prefix.family() == family).count();
     report.note(format!(
-        "{} routes from a {} table; traffic to {} IPv4 and {} IPv6 prefixes.",
-        workload.table.all().count(),
+        "{} routes from a {} table; traffic in {} IPv4 and {} IPv6 prefixes.",
+        table.all().count(),
         args.table.kind(),
         reachable(Family::Ipv4),
         reachable(Family::Ipv6)
     ));
-
-    let mut cases = chosen(&args.cases);
-    cases.retain(|case| !workload.destinations[case.window().family].is_empty());
-    ensure!(!cases.is_empty(), "the table has no prefix to send to: IPv4 needs some within 192.0.0.0/4");
     let mut contenders = chosen(&args.contenders);
     if args.contenders.is_empty() && !installed(testpmd::PROGRAM) {
         contenders.retain(|&contender| contender != Contender::Testpmd);
         report.note(format!("testpmd is left out: {} is not installed.", testpmd::PROGRAM));
     }
 
-    let mut entries = set_up(&lab, &contenders, &workload, &args)?;
-    let (mut lost, mut repeated) = (None, 0);
+    if contenders.contains(&Contender::Kernel) && cases.iter().any(|case| case.is_edge()) {
+        report.note("In the edge cases the kernel gets its frames without tags, which spares it some work.");
+    }
+    for (build, binary) in (2..).zip(&args.compare) {
+        report.note(format!("#{build} is {}.", binary.display()));
+    }
+
+    progress("setting up");
+    let runners = field.runners(&contenders);
+    field.set_up(&runners, &cases, args.cores, &args.settings)?;
+    let (mut lost, mut repeated, mut given_up) = (None, 0, 0);
     for round in 1..=args.rounds.rounds {
         progress(format_args!("round {round} of {}", args.rounds.rounds));
         for &case in &cases {
-            for &contender in contenders.iter().filter(|contender| !case.changes_routes() || contender.is_peregrine()) {
-                let entry = entries.iter_mut().find(|entry| entry.host == contender.host()).context("no rig")?;
-                for tries in 1.. {
-                    let (measured, changes) = entry.measure(contender, &workload, case, args.rounds.seconds)?;
-                    if contender.is_peregrine() {
-                        *lost.get_or_insert(0.0) += measured.lost as f64;
-                    }
-                    if measured.stolen_percent() <= args.max_stolen.into() {
-                        record(&mut report, case, contender, &measured, changes);
-                        break;
-                    }
-                    ensure!(tries < MOST_TRIES, "the host took more than --max-stolen {MOST_TRIES} times in a row");
-                    repeated += 1;
+            for &runner in runners.iter().filter(|runner| runner.contender.takes_part_in(case)) {
+                let mut tries = Vec::new();
+                let is_calm = |(measured, _): &(Measurement, _)| measured.stolen_percent() <= args.max_stolen.into();
+                while !tries.last().is_some_and(is_calm) && tries.len() < MOST_TRIES {
+                    tries.push(field.measure(runner, case, args.rounds.seconds)?);
                 }
+                if runner.is_this_build_of_peregrine() {
+                    *lost.get_or_insert(0.0) += tries.iter().map(|(measured, _)| measured.lost as f64).sum::<f64>();
+                }
+                tries.sort_by(|a, b| a.0.stolen_percent().total_cmp(&b.0.stolen_percent()));
+                (repeated, given_up) = (repeated + tries.len() - 1, given_up + usize::from(!is_calm(&tries[0])));
+                record(&mut report, case, runner, &tries[0].0, tries[0].1);
             }
         }
     }
 
     judge(&mut report);
     report.at_most("packets that Peregrine lost, in all rounds", lost, 0.0);
-    let measured = cases.iter().flat_map(|case| contenders.iter().map(|contender| (case.title(), contender.name())));
-    let stolen = measured.filter_map(|(case, contender)| report.median(case, contender, &STOLEN));
+    let measured = cases.iter().flat_map(|case| runners.iter().map(|runner| (case.title(), runner.name())));
+    let stolen = measured.filter_map(|(case, runner)| report.median(case, &runner, &STOLEN));
     if stolen.fold(0.0, f64::max) >= 5.0 {
         report.note("The virtual machine's host took the cores for other work, so these figures are low and uneven.");
     }
     if repeated > 0 {
         report.note(format!("{repeated} measurements were made again, as over {}% was stolen.", args.max_stolen));
     }
-    if let Some(router) = entries.iter().find_map(|entry| entry.router.as_ref()) {
+    if given_up > 0 {
+        report.note(format!("{given_up} were over it in all {MOST_TRIES} tries, and the least disturbed try counts."));
+    }
+    if let Some(router) = field.any_router() {
         report.note(format!("Peregrine's FIB used {} MB.", router.fib_bytes()? / 1_000_000));
     }
     report.note("veth flatters XDP: expect smaller ratios to the kernel on real NICs.");
     args.output.emit(&report)
 }
 
-fn set_up(lab: &Lab, contenders: &[Contender], workload: &Workload, args: &Args) -> Result<Vec<Entry>> {
-    progress("setting up");
-    let mut hosts: Vec<_> = contenders.iter().map(|contender| contender.host()).collect();
-    hosts.dedup();
-    let build = |host: Contender| {
-        Entry::new(lab, host, workload, args.cores, &args.settings)
-            .with_context(|| format!("cannot set up {}", host.name()))
-    };
-    thread::scope(|scope| {
-        let builders: Vec<_> = hosts.iter().map(|&host| scope.spawn(move || build(host))).collect();
-        builders.into_iter().map(|builder| builder.join().ok().context("the set-up failed")?).collect()
-    })
-}
-
-fn record(report: &mut Report, case: Case, contender: Contender, measured: &Measurement, changes: Option<f64>) {
-    let mut sample = |measure, value| report.sample(case.title(), contender.name(), measure, value);
+fn record(report: &mut Report, case: Case, runner: Runner, measured: &Measurement, changes: Option<f64>) {
+    let mut sample = |measure, value| report.sample(case.title(), &runner.name(), measure, value);
     let percentile = |percent| measured.round_trips.get(measured.round_trips.len() * percent / 100);
     if let (Case::RouteChange, Some(delay)) = (case, changes) {
         sample(&DELAY, delay * 1e6);
@@ -171,9 +173,13 @@ fn record(report: &mut Report, case: Case, contender: Contender, measured: &Meas
 fn judge(report: &mut Report) {
     use Contender::*;
     let small = Case::Ipv4Small.title();
-    for (ours, other, bound) in
-        [(Xdp, Kernel, 10.0), (Xdp, NoLookup, 0.75), (AfXdp, Kernel, 2.5), (AfXdp, Testpmd, 1.0)]
+    for (case, bound) in
+        [(Case::Ipv4Edge, 0.75), (Case::Ipv6Edge, 0.6), (Case::Ipv4Small, 0.85), (Case::Ipv6Small, 0.7)]
     {
+        let share = report.ratio(case.title(), Xdp.name(), NoLookup.name(), &RATE);
+        report.at_least(&format!("xdp's share of the ceiling in {}", case.title()), share, bound);
+    }
+    for (ours, other, bound) in [(Xdp, Kernel, 10.0), (AfXdp, Testpmd, 1.0)] {
         let ratio = report.ratio(small, ours.name(), other.name(), &RATE);
         report.at_least(&format!("{} against {}", ours.name(), other.name()), ratio, bound);
     }

@@ -38,6 +38,24 @@ pub(super) struct State {
     last_hop: AtomicU64,
     pub moved_at: AtomicU64,
     pub round_trips: [AtomicU32; SAMPLES],
+    pub destinations: Addresses,
+    pub edge: Edge,
+}
+
+/// The mirror of `struct edge`.
+#[repr(C)]
+pub(super) struct Edge {
+    pub vlan_in: AtomicU32,
+    pub vlan_out: AtomicU32,
+    apart: [u8; 56],
+    pub by_twin: AtomicU64,
+    also_apart: [u8; 56],
+    pub sources: Addresses,
+}
+
+/// The addresses that the tester gives to packets in turn.
+#[repr(C)]
+pub(super) struct Addresses {
     ipv4: [AtomicU32; DESTINATIONS],
     ipv6: [[AtomicU32; 4]; DESTINATIONS],
 }
@@ -52,8 +70,8 @@ impl Macs {
     }
 }
 
-impl State {
-    pub fn set_destinations(&self, addresses: &[IpAddr]) {
+impl Addresses {
+    pub fn set(&self, addresses: &[IpAddr]) {
         for (index, address) in addresses.iter().enumerate() {
             match address {
                 IpAddr::V4(address) => store(&self.ipv4[index..=index], &address.octets()),

@@ -13,6 +13,7 @@ use aya::programs::xdp::XdpLink;
 use peregrine_common::Family;
 
 use super::cores::{Cores, Unused, pin_receiving};
+use super::edge::{self, VLAN_IN, VLAN_OUT};
 use super::programs::Programs;
 use super::workload::{Hop, Workload};
 use crate::lab::{Lab, Node, pause, wait_within};
@@ -29,7 +30,7 @@ pub(super) const OUT: &str = "out";
 /// The packets that circulate in the loop.
 pub(super) struct Window {
     pub family: Family,
-    /// The size of each packet's frame, without the frame check sequence.
+    /// The size of each packet's frame, without the frame check sequence. The edge cases use only their number.
     pub frame_sizes: Vec<usize>,
     /// Whether the packets go to every destination in turn, or only to the first.
     pub spread: bool,
@@ -68,38 +69,73 @@ pub(super) struct Rig {
     cores: Cores,
     /// The addresses of a frame on its way to the router.
     macs: (Mac, Mac),
+    /// The tag on such a frame.
+    vlan: Option<u16>,
     wire: Wire,
     _tester: XdpLink,
 }
 
 impl Rig {
     pub fn new(lab: &Lab, name: &str, workload: &Workload, cores: Cores) -> Result<Rig> {
+        Rig::build(lab, name, workload, cores, workload.is_edge())
+    }
+
+    /// A rig whose frames have no tags even in the edge cases, for Linux, which may have been built without VLANs.
+    pub fn untagged(lab: &Lab, name: &str, workload: &Workload, cores: Cores) -> Result<Rig> {
+        Rig::build(lab, name, workload, cores, false)
+    }
+
+    fn build(lab: &Lab, name: &str, workload: &Workload, cores: Cores, tagged: bool) -> Result<Rig> {
         let [router, tester] = lab.nodes([&format!("{name}-router"), &format!("{name}-tester")])?;
         let (ingress, receiver) = (unique_name(), unique_name());
         lab.link(&tester, "send 10.0.1.2/24 fd00:1::2/64", &router, &format!("{ingress} 10.0.1.1/24 fd00:1::1/64"))?;
         lab.link(&tester, &receiver, &router, &format!("{OUT} 10.0.2.1/24 fd00:2::1/64"))?;
         hold_blocks(&tester)?;
+        if tagged {
+            edge::add_vlans(&router, [&ingress, OUT])?;
+        }
+        let (routed_in, routed_out) = if tagged { (VLAN_IN.0, VLAN_OUT.0) } else { (ingress.as_str(), OUT) };
 
         // Permanent neighbours keep ARP out of the loop's rings, which the window fills.
         let (mut addresses, mut neighbors) = (String::new(), String::new());
         for (hop, family) in Hop::all().flat_map(|hop| Family::ALL.map(|family| (hop, family))) {
-            addresses += &format!("address add {} dev lo\n", hop.address(family));
-            neighbors += &format!("neighbor add {} lladdr {} dev {OUT}\n", hop.address(family), mac_text(hop.mac()));
+            let back = workload.is_edge().then(|| (edge::way_back(hop, family), routed_in));
+            for (address, link) in back.into_iter().chain([(hop.address(family), routed_out)]) {
+                addresses += &format!("address add {address} dev lo\n");
+                neighbors += &format!("neighbor add {address} lladdr {} dev {link}\n", mac_text(hop.mac()));
+            }
         }
         tester.ip(&addresses)?;
         router.ip(&neighbors)?;
 
         let mut programs = Programs::load()?;
-        let macs = (tester.mac("send")?, router.mac(&ingress)?);
-        programs.state().to_router.set(macs.0, macs.1);
-        programs.state().to_tester.set(router.mac(OUT)?, tester.mac(&receiver)?);
-        Family::ALL.iter().for_each(|&family| programs.state().set_destinations(&workload.destinations[family]));
+        let (state, macs) = (programs.state(), (tester.mac("send")?, router.mac(routed_in)?));
+        state.to_router.set(macs.0, macs.1);
+        state.to_tester.set(router.mac(routed_out)?, tester.mac(&receiver)?);
+        for family in Family::ALL {
+            state.destinations.set(&workload.destinations[family]);
+            workload.sources.iter().for_each(|sources| state.edge.sources.set(&sources[family]));
+        }
+        if tagged {
+            state.edge.vlan_in.store(VLAN_IN.1.into(), Relaxed);
+            state.edge.vlan_out.store(VLAN_OUT.1.into(), Relaxed);
+        }
         programs.set_exit("tester_exit", &tester, "send")?;
         programs.set_exit("router_exit", &router, OUT)?;
-        let link = programs.attach("tester", &tester, &receiver)?;
+        let link = programs.attach(if workload.is_edge() { "edge_tester" } else { "tester" }, &tester, &receiver)?;
         pin_receiving(&tester, &receiver, cores.tester)?;
         let wire = Wire::sender(&tester, "send")?;
-        Ok(Rig { router, tester, ingress, programs, cores, macs, wire, _tester: link })
+        Ok(Rig {
+            router,
+            tester,
+            ingress,
+            programs,
+            cores,
+            macs,
+            vlan: tagged.then_some(VLAN_IN.1),
+            wire,
+            _tester: link,
+        })
     }
 
     /// Runs the loop, and measures for as long as `meanwhile` takes.
@@ -136,8 +172,13 @@ impl Rig {
         // A timeout here only means that some packets were lost.
         let _ = wait_within(DRAIN, "the loop to empty", || Ok((missing() == 0).then_some(())));
         let wrong = state.wrong.load(Relaxed);
-        ensure!(wrong == 0, "{wrong} packets came out with a wrong TTL, checksum or next hop");
+        ensure!(wrong == 0, "{wrong} packets came out with a wrong TTL, checksum, tag, length or next hop");
         ensure!(after.forwarded > before.forwarded, "nothing was forwarded; {} of {sent} packets were lost", missing());
+        if workload.is_edge() && checks.next_hop {
+            let (all, by_twin) = (after.forwarded - before.forwarded, after.by_twin - before.by_twin);
+            let even = all < 1000 || (all / 3..all * 2 / 3).contains(&by_twin);
+            ensure!(even, "{by_twin} of {all} packets took the second of their two next hops");
+        }
 
         let slots = state.round_trips.len() as u64;
         let timed = (before.forwarded..after.forwarded).rev().take(if timing { slots as usize } else { 0 });
@@ -154,6 +195,12 @@ impl Rig {
     }
 
     fn send(&self, workload: &Workload, window: &Window) -> Result<()> {
+        if let Some(sources) = &workload.sources {
+            let pairs =
+                sources[window.family].iter().copied().zip(workload.destinations[window.family].iter().copied());
+            let mut pairs = pairs.take(window.frame_sizes.len()).enumerate();
+            return pairs.try_for_each(|(index, pair)| self.wire.send(&edge::frame(index, pair, self.macs, self.vlan)));
+        }
         let (source, headers) = match window.family {
             Family::Ipv4 => ("10.0.1.2".parse()?, ETHERNET + 20 + 8),
             Family::Ipv6 => ("fd00:1::2".parse()?, ETHERNET + 40 + 8),
@@ -167,14 +214,16 @@ impl Rig {
 
     fn read(&self) -> Result<Reading> {
         let (router, tester) = (Unused::read(self.cores.router)?, Unused::read(self.cores.tester)?);
-        let forwarded = self.programs.state().forwarded.load(Relaxed);
-        Ok(Reading { time: Instant::now(), forwarded, router, tester })
+        let state = self.programs.state();
+        let (forwarded, by_twin) = (state.forwarded.load(Relaxed), state.edge.by_twin.load(Relaxed));
+        Ok(Reading { time: Instant::now(), forwarded, by_twin, router, tester })
     }
 }
 
 struct Reading {
     time: Instant,
     forwarded: u64,
+    by_twin: u64,
     router: Unused,
     tester: Unused,
 }

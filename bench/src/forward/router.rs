@@ -11,6 +11,7 @@ use peregrine_common::configuration::Engine;
 use peregrine_common::{Asn, Family, Prefix};
 
 use super::cores::Cores;
+use super::edge;
 use super::programs::State;
 use super::rig::{OUT, Rig};
 use super::workload::{Hop, Workload};
@@ -33,6 +34,11 @@ pub(super) struct Burst {
     hop: Hop,
 }
 
+/// The address of a route's usual next hop.
+fn usual(prefix: &Prefix) -> IpAddr {
+    Workload::hop(prefix).address(prefix.family())
+}
+
 pub(super) struct Router {
     peregrine: Peregrine,
     speaker: Speaker,
@@ -52,6 +58,11 @@ impl Router {
         settings: &[String],
     ) -> Result<Router> {
         lab.link(&rig.tester, "feed 10.0.3.2/24", &rig.router, "feed 10.0.3.1/24")?;
+        let mut settings = settings.to_vec();
+        if workload.is_edge() {
+            edge::add_paths_to_loopbacks(&rig.router)?;
+            settings.push(edge::configuration([&rig.ingress, OUT]));
+        }
         let peregrine = rig.router.peregrine(&format!(
             "[router]\nasn = 65000\nid = '10.0.3.1'
              [dataplane]\ninterfaces = ['{}', '{OUT}']\nengine = '{engine}'\ncpus = [{}]\n{}
@@ -74,7 +85,9 @@ impl Router {
         let (busy, idle) = (ipv4(&workload.table.reachable), ipv4(&workload.table.idle));
         let router = Router { peregrine, speaker, busy, idle, bursts: 0 };
         let table: Vec<_> = workload.table.all().copied().collect();
-        router.speaker.send(&router.announcement(&table, |hop| hop)?)?;
+        router
+            .speaker
+            .send(&router.announcement(&table, if workload.is_edge() { edge::bgp_next_hop } else { usual })?)?;
         router.speaker.end_of_rib()?;
         wait_eq("the table to reach the FIB", table.len() as u64, || {
             Ok(router.peregrine.status()?.controlplane_routes)
@@ -83,8 +96,8 @@ impl Router {
         Ok(router)
     }
 
-    fn announcement(&self, prefixes: &[Prefix], choose: impl Fn(Hop) -> Hop) -> Result<Vec<u8>> {
-        let mut routes: Vec<_> = prefixes.iter().map(|p| (choose(Workload::hop(p)).address(p.family()), *p)).collect();
+    fn announcement(&self, prefixes: &[Prefix], next_hop: impl Fn(&Prefix) -> IpAddr) -> Result<Vec<u8>> {
+        let mut routes: Vec<_> = prefixes.iter().map(|prefix| (next_hop(prefix), *prefix)).collect();
         routes.sort_by_key(|route| route.0);
         let mut messages = Vec::new();
         for shared in routes.chunk_by(|a, b| a.0 == b.0) {
@@ -128,11 +141,11 @@ impl Router {
         let (idle, _) = slice(&self.idle, self.bursts / 2);
         let mut messages = match self.bursts % 2 {
             0 => self.speaker.withdrawal(&idle),
-            _ => self.announcement(&idle, |hop| hop)?,
+            _ => self.announcement(&idle, usual)?,
         };
         let (busy, lap) = slice(&self.busy, self.bursts);
         let choose = |hop: Hop| if lap.is_multiple_of(2) { hop.twin() } else { hop };
-        messages.extend(self.announcement(&busy, choose)?);
+        messages.extend(self.announcement(&busy, |prefix| choose(Workload::hop(prefix)).address(Family::Ipv4))?);
         self.bursts += 1;
         Ok(Burst { messages, moved: busy[0], hop: choose(Workload::hop(&busy[0])) })
     }
@@ -149,7 +162,7 @@ impl Router {
         while start.elapsed() < duration {
             for hop in [first.twin(), first] {
                 let sent = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
-                self.speaker.send(&self.announcement(&[prefix], |_| hop)?)?;
+                self.speaker.send(&self.announcement(&[prefix], |_| hop.address(Family::Ipv4))?)?;
                 let moved = || Duration::from_nanos(tester.moved_at.load(Relaxed)).checked_sub(sent);
                 delays.push(wait_for("a packet on the new route", || Ok(moved()))?.as_secs_f64());
             }

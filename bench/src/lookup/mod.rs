@@ -63,14 +63,18 @@ enum Case {
     Ipv6,
     Ipv4Pipeline,
     Ipv6Pipeline,
+    /// The pipeline with VLANs, a strict source check, two-way ECMP, and a third of the frames padded
+    Ipv4Edge,
+    /// The same in IPv6
+    Ipv6Edge,
 }
 
 /// An address in the form that both Peregrine and DPDK look up.
 trait Key: Copy {
     const FAMILY: Family;
     const NAME: &str;
-    /// The cases that are about this family: its lookups and its pipeline.
-    const CASES: [Case; 2];
+    /// The cases that are about this family: its lookups, its pipeline and its edge case.
+    const CASES: [Case; 3];
     const PIPELINE_GOAL_MPPS: f64;
     fn new(address: IpAddr) -> Self;
     fn lookup(generation: &Generation, keys: &[Self], groups: &mut [u32]);
@@ -79,8 +83,8 @@ trait Key: Copy {
 impl Key for u32 {
     const FAMILY: Family = Family::Ipv4;
     const NAME: &str = "IPv4";
-    const CASES: [Case; 2] = [Case::Ipv4, Case::Ipv4Pipeline];
-    const PIPELINE_GOAL_MPPS: f64 = 60.0;
+    const CASES: [Case; 3] = [Case::Ipv4, Case::Ipv4Pipeline, Case::Ipv4Edge];
+    const PIPELINE_GOAL_MPPS: f64 = 75.0;
 
     fn new(address: IpAddr) -> u32 {
         (Prefix::host(address).bits() >> 96) as u32
@@ -94,7 +98,7 @@ impl Key for u32 {
 impl Key for [u8; 16] {
     const FAMILY: Family = Family::Ipv6;
     const NAME: &str = "IPv6";
-    const CASES: [Case; 2] = [Case::Ipv6, Case::Ipv6Pipeline];
+    const CASES: [Case; 3] = [Case::Ipv6, Case::Ipv6Pipeline, Case::Ipv6Edge];
     const PIPELINE_GOAL_MPPS: f64 = 30.0;
 
     fn new(address: IpAddr) -> [u8; 16] {
@@ -109,7 +113,7 @@ impl Key for [u8; 16] {
 pub fn run(args: Args) -> Result<()> {
     let table = args.table.load()?;
     let mut report = Report::new("Lookups in memory, on one core").baseline(DPDK[0]);
-    let router = Router::load(&table, args.next_hops)?;
+    let router = Router::load(&table, args.next_hops, false)?;
     let (usage, case) = (router.fib.usage(), format!("{} prefixes", table.len()));
     report.sample(&case, OURS, &LOAD, router.load_time.as_secs_f64());
     report.sample(&case, OURS, &USED, usage.used_bytes as f64 / 1e6);
@@ -134,15 +138,23 @@ pub fn run(args: Args) -> Result<()> {
         None if wanted => report.note("DPDK is left out: pkg-config does not find libdpdk."),
         None => {}
     }
-    measure::<u32>(&args, &router, dpdk.as_ref(), &mut report)?;
-    measure::<[u8; 16]>(&args, &router, dpdk.as_ref(), &mut report)?;
+    let with_edge = chosen(&args.cases).iter().any(|case| matches!(case, Case::Ipv4Edge | Case::Ipv6Edge));
+    let edge = with_edge.then(|| Router::load(&table, args.next_hops, true)).transpose()?;
+    measure::<u32>(&args, &router, edge.as_ref(), dpdk.as_ref(), &mut report)?;
+    measure::<[u8; 16]>(&args, &router, edge.as_ref(), dpdk.as_ref(), &mut report)?;
     args.output.emit(&report)
 }
 
-fn measure<K: Key>(args: &Args, router: &Router, dpdk: Option<&Dpdk>, report: &mut Report) -> Result<()> {
-    let [with_lookups, with_pipeline] = K::CASES.map(|case| chosen(&args.cases).contains(&case));
+fn measure<K: Key>(
+    args: &Args,
+    router: &Router,
+    edge: Option<&Router>,
+    dpdk: Option<&Dpdk>,
+    report: &mut Report,
+) -> Result<()> {
+    let [with_lookups, with_pipeline, with_edge] = K::CASES.map(|case| chosen(&args.cases).contains(&case));
     let routes: Vec<_> = router.routes.iter().filter(|route| route.0.family() == K::FAMILY).copied().collect();
-    if routes.is_empty() || !(with_lookups || with_pipeline) {
+    if routes.is_empty() || !(with_lookups || with_pipeline || with_edge) {
         return Ok(());
     }
     progress(format_args!("measuring {}", K::NAME));
@@ -157,7 +169,8 @@ fn measure<K: Key>(args: &Args, router: &Router, dpdk: Option<&Dpdk>, report: &m
     ensure!(groups == right, "Peregrine's {} lookups differ from a plain search", K::NAME);
     let theirs = dpdk.filter(|_| with_lookups).map(|dpdk| dpdk.table::<K>(&routes)).transpose()?;
 
-    let (lookups, pipeline) = (format!("{} lookups", K::NAME), format!("{} pipeline", K::NAME));
+    let edge = edge.filter(|_| with_edge).and_then(|router| Some((router, edge_traffic::<K>(router, &addresses)?)));
+    let [lookups, pipeline, at_edge] = ["lookups", "pipeline", "pipeline, edge"].map(|it| format!("{} {it}", K::NAME));
     for _ in 0..args.rounds.rounds {
         for (name, vector) in DPDK.into_iter().zip([false, true]) {
             let Some(table) = theirs.as_ref().filter(|table| table.choose(vector)) else { continue };
@@ -175,12 +188,28 @@ fn measure<K: Key>(args: &Args, router: &Router, dpdk: Option<&Dpdk>, report: &m
         if with_pipeline {
             report.sample(&pipeline, OURS, &PACKETS, pipeline::rate(router, &addresses, args.rounds.seconds)?);
         }
+        if let Some((router, pairs)) = &edge {
+            report.sample(&at_edge, OURS, &PACKETS, pipeline::edge_rate(router, pairs, args.rounds.seconds)?);
+        }
     }
 
     let against_best = DPDK.iter().filter_map(|name| report.ratio(&lookups, OURS, name, &LOOKUPS)).reduce(f64::min);
     report.at_least(&format!("{lookups} against DPDK's best"), against_best, 1.0);
     report.at_least(&format!("{pipeline}, Mpps"), report.median(&pipeline, OURS, &PACKETS), K::PIPELINE_GOAL_MPPS);
+    let [edge, plain] = [&at_edge, &pipeline].map(|case| report.median(case, OURS, &PACKETS));
+    report.at_least(&format!("{at_edge} against plain"), edge.zip(plain).map(|(edge, plain)| edge / plain), 0.667);
     Ok(())
+}
+
+/// Pairs each address that is behind the ingress, as a source, with one that is not. `None` if they fill no batch.
+fn edge_traffic<K: Key>(router: &Router, addresses: &[IpAddr]) -> Option<Vec<(IpAddr, IpAddr)>> {
+    let (keys, mut groups): (Vec<_>, Vec<_>) = addresses.iter().map(|&address| (K::new(address), 0)).unzip();
+    K::lookup(&router.fib.generation(), &keys, &mut groups);
+    let side = |back: bool| {
+        let on_side = move |(_, group): &(_, &u32)| router.ways_back.binary_search(group).is_ok() == back;
+        addresses.iter().zip(&groups).filter(on_side).map(|(&address, _)| address)
+    };
+    Some(side(true).zip(side(false)).collect::<Vec<_>>()).filter(|pairs| pairs.len() >= BATCH)
 }
 
 /// Measures lookups, in millions of keys a second. Every key is looked up at least once.

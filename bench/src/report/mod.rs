@@ -62,6 +62,9 @@ pub struct Report {
     machine: String,
     /// The contender that ratios are relative to.
     baseline: Option<String>,
+    /// The contender that no other can beat, of whose figure each other's is also shown as a share.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ceiling: Option<String>,
     results: Vec<Series>,
     targets: Vec<Target>,
     notes: Vec<String>,
@@ -72,12 +75,27 @@ pub struct Report {
 impl Report {
     pub fn new(title: impl Into<String>) -> Report {
         let (results, targets, notes, headlines) = Default::default();
-        Report { title: title.into(), machine: machine(), baseline: None, results, targets, notes, headlines }
+        Report {
+            title: title.into(),
+            machine: machine(),
+            baseline: None,
+            ceiling: None,
+            results,
+            targets,
+            notes,
+            headlines,
+        }
     }
 
     /// Also shows each case's first measure as a ratio to that of `contender`.
     pub fn baseline(mut self, contender: &str) -> Report {
         self.baseline = Some(contender.into());
+        self
+    }
+
+    /// Also shows each case's first measure, where more is better, as a share of that of `contender`.
+    pub(crate) fn ceiling(mut self, contender: &str) -> Report {
+        self.ceiling = Some(contender.into());
         self
     }
 
@@ -160,6 +178,11 @@ impl Report {
         let ratio = self.ratio(&series.case, &series.contender, self.baseline.as_ref()?, &series.measure)?;
         ratio.is_finite().then_some(ratio)
     }
+
+    fn share_of_ceiling(&self, series: &Series) -> Option<f64> {
+        let share = self.ratio(&series.case, &series.contender, self.ceiling.as_ref()?, &series.measure)?;
+        (share.is_finite() && series.measure.better == Better::Higher).then_some(share)
+    }
 }
 
 impl Series {
@@ -222,12 +245,18 @@ fn figure(value: f64) -> String {
 
 fn machine() -> String {
     let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let field = |name: &str| {
+        cpuinfo.lines().filter_map(|line| line.split_once(": ")).find(|(key, _)| key.trim() == name).map(|it| it.1)
+    };
+    // A virtual machine may name only the brand.
+    let numbers =
+        field("cpu family").zip(field("model")).map(|(family, model)| format!(" (family {family}, model {model})"));
+    let cpu = field("model name").unwrap_or(std::env::consts::ARCH).to_owned() + &numbers.unwrap_or_default();
     let cores = cpuinfo.lines().filter(|line| line.starts_with("processor")).count();
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let version = release.trim().split('-').next().unwrap_or_default();
     let build = if cfg!(debug_assertions) { ", unoptimised build" } else { "" };
-    format!("{}, {cores} cores, Linux {version}{build}", model.map_or(std::env::consts::ARCH, |(_, name)| name))
+    format!("{cpu}, {cores} cores, Linux {version}{build}")
 }
 
 #[cfg(test)]
@@ -260,6 +289,14 @@ mod tests {
         assert!(words.contains("fast 20.0 (10.0-30.0) 10.0x"), "{words}");
         assert!(words.contains("MISSED fast against slow: 10.0 (at least 11)"), "{words}");
         assert!(!words.contains("absent"));
+    }
+
+    #[test]
+    fn the_share_of_the_ceiling_stands_beside_each_ratio() {
+        let report = report().ceiling("fast");
+        let words = table::render(&report).split_whitespace().collect::<Vec<_>>().join(" ");
+        assert!(words.contains("slow 2.00 (1.00-90.0) 1.00x 0.10 fast"), "{words}");
+        assert!(svg::render(&report).contains("2.00 (0.10 of the ceiling)"));
     }
 
     #[test]

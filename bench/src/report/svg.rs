@@ -2,7 +2,7 @@
 
 use super::{Better, Report, Series, figure};
 
-const PANEL_WIDTH: f64 = 450.0;
+const PANEL_WIDTH: f64 = 520.0;
 const LABEL_WIDTH: f64 = 125.0;
 const BAR_WIDTH: f64 = 205.0;
 const ROW: f64 = 22.0;
@@ -52,7 +52,11 @@ fn panel(report: &Report, bars: &[&Series], left: f64, top: f64) -> String {
         let colour = if ours { "#0969da" } else { "#afb8c1" };
         let (length, least, most) = (series.median * scale, zero + series.min * scale, zero + series.max * scale);
         let ratio = report.ratio_to_baseline(series).filter(|_| Some(&series.contender) != report.baseline.as_ref());
-        let label = figure(series.median) + &ratio.map(|ratio| format!(" ({}×)", figure(ratio))).unwrap_or_default();
+        let share = report.share_of_ceiling(series).filter(|_| Some(&series.contender) != report.ceiling.as_ref());
+        let remarks = [ratio.map(|it| format!("{}×", figure(it))), share.map(|it| format!("{it:.2} of the ceiling"))];
+        let remarks = remarks.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        let label =
+            if remarks.is_empty() { figure(series.median) } else { format!("{} ({remarks})", figure(series.median)) };
 
         shapes += &text(zero - 8.0, middle + 4.0, r#"text-anchor="end""#, &series.contender);
         shapes += &format!(

@@ -38,6 +38,11 @@ fn columns(report: &Report, case: &str) -> Vec<Vec<String>> {
             let ratio = |series: &Series| Some(figure(report.ratio_to_baseline(series)?) + "x");
             columns.push(column(["against", baseline], measure, &ratio));
         }
+        if index == 0 && report.in_case(case).any(|it| it.measure == *measure && report.share_of_ceiling(it).is_some())
+        {
+            let share = |series: &Series| Some(format!("{:.2}", report.share_of_ceiling(series)?));
+            columns.push(column(["share of", "ceiling"], measure, &share));
+        }
     }
     columns
 }
