@@ -22,6 +22,7 @@ mod full_table;
 mod hijacks;
 mod host;
 mod icmp;
+mod instructions;
 mod irr;
 mod kernel_rules;
 mod lab_itself;

@@ -29,7 +29,8 @@ pub(crate) fn frame(
     vlan: Option<u16>,
 ) -> Vec<u8> {
     let (port, padding) = if index.is_multiple_of(3) { (PADDED_PORT, PADDING) } else { (9, 0) };
-    let data = vec![0; if source.is_ipv4() { 18 - padding } else { 0 }];
+    // The tester pads a frame again in a buffer that may end at the next multiple of 64 bytes, so IPv6 needs some data.
+    let data = vec![0; if source.is_ipv4() { 18 - padding } else { 4 }];
     let frame = [Packet::udp(source, destination, (9, port), &data).frame(macs.0, macs.1), vec![0; padding]].concat();
     vlan.map_or_else(|| frame.clone(), |id| tagged(&frame, id))
 }

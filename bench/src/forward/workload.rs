@@ -3,6 +3,7 @@
 //! Routes are spread over sixteen next hops. The last four bits of each destination name the next hop of its longest
 //! match, and so do the last four of that next hop's MAC. That lets the tester check every packet's route for free.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use foldhash::HashMap;
@@ -11,6 +12,9 @@ use peregrine_common::{Family, PerFamily, Prefix};
 use super::programs::DESTINATIONS;
 use crate::table::{LabTable, random_address};
 use crate::traffic::packet::Mac;
+
+/// The most addresses that are drawn from one prefix, which only a small table reaches.
+const MOST_IN_A_PREFIX: usize = 16;
 
 /// A neighbour of the router, on the tester's receiving end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,9 +72,10 @@ impl Workload {
         let table = LabTable::new(table);
         let way = |prefix: &Prefix| (edge && Workload::is_behind_ingress(prefix), Workload::hop(prefix));
         let ways: HashMap<_, _> = table.reachable.iter().map(|prefix| (*prefix, way(prefix))).collect();
+        let lengths: BTreeSet<u8> = table.reachable.iter().map(Prefix::length).collect();
         let longest_match = |address| {
             let host = Prefix::host(address);
-            (0..=host.length()).rev().find_map(|length| ways.get(&host.shortened(length)).copied())
+            lengths.range(..=host.length()).rev().find_map(|&length| ways.get(&host.shortened(length)).copied())
         };
 
         let mut random = fastrand::Rng::with_seed(1);
@@ -79,12 +84,15 @@ impl Workload {
                 let wanted = |prefix: &&Prefix| prefix.family() == family && way(prefix).0 == behind_ingress;
                 let mut prefixes: Vec<_> = table.reachable.iter().filter(wanted).collect();
                 random.shuffle(&mut prefixes);
-                let marked = prefixes.iter().cycle().take(DESTINATIONS).filter_map(|prefix| {
-                    let address = random_address(prefix, &mut random);
-                    let way = longest_match(address).filter(|way| way.0 == behind_ingress)?;
-                    let marked = mark(address, way.1);
-                    (longest_match(marked) == Some(way)).then_some(marked)
-                });
+                let marked =
+                    prefixes.iter().cycle().take(DESTINATIONS.min(MOST_IN_A_PREFIX * prefixes.len())).filter_map(
+                        |prefix| {
+                            let address = random_address(prefix, &mut random);
+                            let way = longest_match(address).filter(|way| way.0 == behind_ingress)?;
+                            let marked = mark(address, way.1);
+                            (longest_match(marked) == Some(way)).then_some(marked)
+                        },
+                    );
                 marked.collect::<Vec<_>>().into_iter().cycle().take(DESTINATIONS).collect::<Vec<_>>()
             })
         };

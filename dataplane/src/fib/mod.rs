@@ -11,6 +11,7 @@ mod arena;
 mod capacity;
 mod commit;
 mod definition;
+mod descent;
 mod describe;
 mod generation;
 mod groups;

@@ -12,6 +12,7 @@ use peregrine_ebpf::Memory;
 use peregrine_ebpf::layout::{FLAT, IPV4_PLAIN_LEVELS, IPV6_PLAIN_LEVELS, MAX_GROUPS, WIDE};
 
 use super::arena::{Block, OutOfMemory};
+pub use super::descent::is_node;
 use super::store::{Place, Region, Store};
 
 const PREAMBLE: u32 = 2;
@@ -19,11 +20,6 @@ const PAIR_WORDS: u32 = 16;
 
 /// A node's 256 entries.
 pub type Entries = [u32; 256];
-
-#[inline(always)]
-pub fn is_node(entry: u32) -> bool {
-    entry >= MAX_GROUPS
-}
 
 pub const fn is_plain(family: Family, level: usize) -> bool {
     level < if matches!(family, Family::Ipv4) { IPV4_PLAIN_LEVELS } else { IPV6_PLAIN_LEVELS }
