@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::router::File;
-use crate::{act, check, daemon, doctor, explain, irr, manual, policy, reload, show, supervisor, top, trace};
+use crate::{act, check, daemon, doctor, explain, flowspec, irr, manual, policy, reload, show, supervisor, top, trace};
 
 /// A BGP router for Linux hosts that forwards with XDP and AF_XDP
 #[derive(Parser)]
@@ -44,6 +44,9 @@ pub enum Command {
     Announce(act::Announce),
     /// Withdraw a route that `announce` originated
     Withdraw(act::Withdraw),
+    /// Originate or withdraw a FlowSpec rule
+    #[command(subcommand)]
+    Flowspec(flowspec::Command),
     /// Start, stop, reset, refresh or prefer a session
     Neighbor(act::Neighbor),
     /// Ask every neighbor to route around this router (RFC 8326)
@@ -92,6 +95,7 @@ impl Command {
             Command::Watch(args) => args.run(),
             Command::Announce(args) => args.run(),
             Command::Withdraw(args) => args.run(),
+            Command::Flowspec(command) => command.run(),
             Command::Neighbor(args) => args.run(),
             Command::Drain(file) => act::drain(&file, true),
             Command::Undrain(file) => act::drain(&file, false),

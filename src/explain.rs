@@ -28,6 +28,8 @@ pub struct Args {
 struct Answer {
     routes: Option<Vec<Explanation>>,
     fib: Option<FibEntry>,
+    /// The FlowSpec rules that can match some of the traffic.
+    flowspec: Vec<show::flowspec::Row>,
 }
 
 impl Args {
@@ -36,7 +38,16 @@ impl Args {
         let routes = if_running(router.all(&Request::Explain { prefix: self.destination.prefix }))?;
         let fib = if_running(show::lookup(&router, self.destination))?;
         router.require(routes.is_some() || fib.is_some())?;
-        self.format.print(&Answer { routes, fib }, |out, answer| describe(out, self.destination, answer))
+        let flowspec = show::flowspec::rows(&router, Some(self.destination.prefix))?;
+        self.format.print(&Answer { routes, fib, flowspec }, |out, answer| {
+            describe(out, self.destination, answer)?;
+            if answer.flowspec.is_empty() {
+                return Ok(());
+            }
+            out.line("")?;
+            out.line("FlowSpec rules that can match this traffic, in order:")?;
+            show::flowspec::table(out, &answer.flowspec)
+        })
     }
 }
 

@@ -7,6 +7,7 @@ mod daemon;
 mod doctor;
 mod explain;
 mod failure;
+mod flowspec;
 mod irr;
 mod manual;
 mod output;

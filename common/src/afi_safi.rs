@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Family, PerFamily};
 
 const SAFI_UNICAST: u8 = 1;
+const SAFI_FLOWSPEC: u8 = 133;
 
 macro_rules! afi_safis {
     ($($variant:ident = $name:literal, $family:ident, $safi:expr;)*) => {
@@ -38,6 +39,8 @@ macro_rules! afi_safis {
 afi_safis! {
     Ipv4Unicast = "ipv4", Ipv4, SAFI_UNICAST;
     Ipv6Unicast = "ipv6", Ipv6, SAFI_UNICAST;
+    Ipv4Flowspec = "ipv4-flowspec", Ipv4, SAFI_FLOWSPEC;
+    Ipv6Flowspec = "ipv6-flowspec", Ipv6, SAFI_FLOWSPEC;
 }
 
 impl AfiSafi {
@@ -55,6 +58,22 @@ impl AfiSafi {
     pub const fn as_unicast(self) -> Option<Family> {
         let (_, family, safi) = self.row();
         if safi == SAFI_UNICAST { Some(family) } else { None }
+    }
+
+    /// The FlowSpec rules of an IP version.
+    #[inline]
+    pub const fn flowspec(family: Family) -> AfiSafi {
+        match family {
+            Family::Ipv4 => AfiSafi::Ipv4Flowspec,
+            Family::Ipv6 => AfiSafi::Ipv6Flowspec,
+        }
+    }
+
+    /// The IP version, if this AFI/SAFI is FlowSpec.
+    #[inline]
+    pub const fn as_flowspec(self) -> Option<Family> {
+        let (_, family, safi) = self.row();
+        if safi == SAFI_FLOWSPEC { Some(family) } else { None }
     }
 
     /// The two octets of the AFI and the one of the SAFI, as they go on the wire.
@@ -112,6 +131,11 @@ impl PerAfiSafi<bool> {
     /// The AFI/SAFIs that are set.
     pub fn iter(self) -> impl Iterator<Item = AfiSafi> {
         AfiSafi::ALL.iter().copied().filter(move |&afi_safi| self[afi_safi])
+    }
+
+    /// The FlowSpec AFI/SAFIs that are set.
+    pub fn flowspec(self) -> impl Iterator<Item = AfiSafi> {
+        self.iter().filter(|afi_safi| afi_safi.as_flowspec().is_some())
     }
 
     /// Whether any AFI/SAFI is set.

@@ -9,6 +9,7 @@ mod compat;
 pub mod configuration;
 pub mod control;
 pub mod cpu;
+pub mod flowspec;
 pub mod linux;
 pub mod log;
 pub mod metrics;

@@ -19,6 +19,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::link::{Down, Format, Outbox, SessionId};
 use crate::wire::batch::UpdateBatch;
+use crate::wire::flowspec::RuleUpdate;
 
 /// Where sessions send their events. It never blocks.
 pub type Inbox = Arc<dyn Fn(Event) + Send + Sync>;
@@ -28,6 +29,8 @@ pub enum Event {
     Up(Arc<Session>),
     /// The permit is the session's credit, which returns when the RIB is done with the batch.
     Updates(SessionId, UpdateBatch, Option<OwnedSemaphorePermit>),
+    /// The same for FlowSpec.
+    Rules(SessionId, Vec<RuleUpdate>, Option<OwnedSemaphorePermit>),
     /// The outbox has room again.
     Writable,
     Down(SessionId, Down),

@@ -38,7 +38,7 @@ pub fn examine(config: &Config, host: &Host, findings: &mut Findings) {
 /// Whether the host itself can reach what the router can.
 fn own_traffic(config: &Config, host: &Host, findings: &mut Findings) {
     let cut_off = |family| {
-        let is_learned = config.neighbors.iter().any(|neighbor| neighbor.families.contains(&family));
+        let is_learned = config.neighbors.iter().any(|neighbor| neighbor.family_set()[family]);
         let has_default = host.route(&Prefix::default_route(family)).is_some();
         Some((
             family,

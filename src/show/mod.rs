@@ -1,5 +1,6 @@
 //! `peregrine show` and `watch`.
 
+pub mod flowspec;
 mod forwarding;
 mod neighbors;
 mod routes;
@@ -52,6 +53,12 @@ enum Subject {
     Arp,
     /// Ports, with their counters and drops
     Interfaces,
+    /// FlowSpec rules, in the order in which they apply
+    Flowspec {
+        /// Only the rules that can match traffic to this address or prefix
+        #[arg(value_name = "ADDRESS-OR-PREFIX")]
+        destination: Option<Destination>,
+    },
     /// Routes that are flagged as hijacks
     Hijacks,
     /// RPKI sources, and how many paths are valid
@@ -80,6 +87,7 @@ impl Args {
             }
             Subject::Arp => list(router, format, dataplane::Request::Arp, forwarding::arp),
             Subject::Interfaces => list(router, format, dataplane::Request::Interfaces, forwarding::interfaces),
+            Subject::Flowspec { destination } => flowspec::show(router, format, destination.map(|it| it.prefix)),
             Subject::Hijacks => list(router, format, controlplane::Request::ShowHijacks, security::hijacks),
             Subject::Rpki => format.print(&router.one(&controlplane::Request::ShowRpki)?, security::rpki),
             Subject::Config => format.print(&router.one(&controlplane::ExtraRequest::ShowConfig)?, running::describe),

@@ -36,6 +36,7 @@ fn commands(overrides: &Overrides) -> Vec<String> {
     commands.extend(overrides.started.iter().map(|name| format!("neighbor {name} start")));
     commands
         .extend(overrides.accepted_origins.iter().map(|(prefix, origin)| format!("hijack accept {prefix} {origin}")));
+    commands.extend(overrides.flowspec.iter().map(crate::flowspec::command_for));
     commands.extend(overrides.draining.then(|| "drain".into()));
     commands.into_iter().map(|command| format!("peregrine {command}")).collect()
 }

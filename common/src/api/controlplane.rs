@@ -60,6 +60,16 @@ pub enum ExtraRequest {
     ReloadIrr,
     /// One [`RunningConfig`](super::reload::RunningConfig).
     ShowConfig,
+    /// A [`Path`](super::flowspec::Path) for each source's version of each FlowSpec rule, in the order in which the
+    /// rules apply. With `to`, only for the rules that can match traffic to that prefix.
+    ShowFlowspec { to: Option<Prefix> },
+    /// Originates a FlowSpec rule until it is withdrawn or expires, or the router is stopped. No items.
+    AnnounceFlowspec(super::flowspec::Announcement),
+    /// No items.
+    WithdrawFlowspec {
+        #[serde(rename = "match")]
+        flow: String,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -39,6 +39,9 @@ pub enum Request {
 pub enum ExtraRequest {
     /// A [`Problem`](crate::problems::Problem) for each fault that this process knows of.
     Problems,
+    /// An [`Enforcement`](super::flowspec::Enforcement) for each FlowSpec rule, in the order in which they apply. With
+    /// `to`, only for the rules that can match traffic to that prefix.
+    Flowspec { to: Option<Prefix> },
 }
 
 /// The length of the longest match and the gateways that its packets go to, or `None` if there is no route.

@@ -5,6 +5,7 @@
 
 pub mod controlplane;
 pub mod dataplane;
+pub mod flowspec;
 pub mod reload;
 
 use serde::de::{DeserializeOwned, Error};

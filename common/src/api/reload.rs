@@ -95,4 +95,6 @@ pub struct Overrides {
     /// The prefixes and origins that were accepted as no hijack.
     pub accepted_origins: BTreeSet<(Prefix, Asn)>,
     pub draining: bool,
+    /// The FlowSpec rules that we originate, each with the time that is left to it.
+    pub flowspec: Vec<super::flowspec::Announcement>,
 }

@@ -16,7 +16,7 @@ pub use crate::configuration::{
     Relationship, Restart, ReversePath, Router, Rpki, Secret, Static, Validity, XdpMode, decode_text, default_run_dir,
     read_text,
 };
-use crate::{Asn, Family, PerFamily, Prefix};
+use crate::{AfiSafi, Asn, Family, PerFamily, Prefix};
 
 /// Declares released structs, each with a conversion to the current struct of the same name. The conversion starts
 /// from the value after `from`, and sets each field to its copy or to what the function after `via` makes of it.
@@ -54,6 +54,14 @@ fn each<'a, A, B: From<&'a A>>(values: &'a [A]) -> Vec<B> {
 
 fn by_name<'a, A, B: From<&'a A>>(values: &'a BTreeMap<String, A>) -> BTreeMap<String, B> {
     values.iter().map(|(name, value)| (name.clone(), value.into())).collect()
+}
+
+fn unicast(families: &[Family]) -> Vec<AfiSafi> {
+    families.iter().copied().map(AfiSafi::unicast).collect()
+}
+
+fn optional_unicast(families: &Option<Vec<Family>>) -> Option<Vec<AfiSafi>> {
+    families.as_deref().map(unicast)
 }
 
 fn policies(policies: &BTreeMap<String, Vec<Rule>>) -> BTreeMap<String, Vec<current::Rule>> {
@@ -229,6 +237,7 @@ macro_rules! neighbor {
             {
                 address: Option<IpAddr>,
                 range: Option<Prefix>,
+                families: Option<Vec<Family>> | via optional_unicast,
                 $($name: Option<$type>,)*
                 $($optional: Option<$optional_type> $(| via $convert)?,)*
             }
@@ -238,6 +247,7 @@ macro_rules! neighbor {
             Neighbor from |released| current::Neighbor::with_defaults(released.endpoint.clone());
             {
                 endpoint: Endpoint,
+                families: Vec<Family> | via unicast,
                 $($name: $type,)*
                 $($optional: Option<$optional_type> $(| via $convert)?,)*
             }
@@ -248,6 +258,7 @@ macro_rules! neighbor {
             pub fn resolve(&self, group: Option<&NeighborTable>) -> Result<Neighbor, &'static str> {
                 let resolved = current::NeighborTable::from(self).resolve(group.map(From::from).as_ref())?;
                 Ok(Neighbor {
+                    families: resolved.family_set().iter().collect(),
                     endpoint: resolved.endpoint,
                     $($name: resolved.$name,)*
                     $($optional: self.$optional.as_ref().or(group.and_then(|it| it.$optional.as_ref())).cloned(),)*
@@ -259,7 +270,6 @@ macro_rules! neighbor {
 
 neighbor! {
     with_default {
-        families: Vec<Family>,
         passive: bool,
         disabled: bool,
         port: u16,

@@ -57,6 +57,8 @@ pub struct Config {
     pub rpki: Option<Rpki>,
     #[serde(default)]
     pub damping: Damping,
+    #[serde(default)]
+    pub flowspec: Flowspec,
     #[serde(default, rename = "static")]
     pub statics: Vec<Static>,
     #[serde(default, rename = "aggregate")]
@@ -158,6 +160,11 @@ impl Router {
     pub fn channel_socket(&self) -> PathBuf {
         self.run_dir.join("deltas.sock")
     }
+
+    /// Where the dataplane connects for the FlowSpec rules.
+    pub fn flowspec_socket(&self) -> PathBuf {
+        self.run_dir.join("flowspec.sock")
+    }
 }
 
 /// Where sockets and pinned state are, unless the file says otherwise.
@@ -205,6 +212,21 @@ pub struct Restart {
 impl Default for Restart {
     fn default() -> Self {
         Restart { stale_seconds: 120, orphan_seconds: 600, drain_seconds: 0 }
+    }
+}
+
+/// The `[flowspec]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct Flowspec {
+    /// The most rules that are kept from all neighbours together. Further ones are refused and counted.
+    pub max_rules: u32,
+}
+
+impl Default for Flowspec {
+    fn default() -> Self {
+        Flowspec { max_rules: 262_144 }
     }
 }
 

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::{PolicyList, Router, Variables};
-use crate::{Asn, Family, PerFamily, Prefix};
+use crate::{AfiSafi, Asn, Family, PerFamily, Prefix};
 
 macro_rules! settings {
     (
@@ -61,8 +61,8 @@ macro_rules! settings {
 
 settings! {
     with_default {
-        /// Sorted. The default is the family of the address, or both for an unnumbered neighbour.
-        families: Vec<Family> = Vec::new(),
+        /// Sorted. The default is unicast of the family of the address, or both for an unnumbered neighbour.
+        families: Vec<AfiSafi> = Vec::new(),
         passive: bool = false,
         /// Configured, but not started.
         disabled: bool = false,
@@ -114,6 +114,10 @@ settings! {
         graceful_shutdown: bool = false,
         /// How many sessions a `range` admits.
         max_sessions: u32 = 1024,
+        /// How many of its FlowSpec rules are kept, of both families together and counted before policy.
+        max_flowspec_rules: u32 = 16_384,
+        /// Check its FlowSpec rules against the unicast table (RFC 8955 section 6).
+        validate_flowspec: bool = true,
     }
     optional {
         /// Only a `range` or an unnumbered neighbour may leave it out, to accept any external AS.
@@ -170,11 +174,12 @@ impl NeighborTable {
         };
         let mut neighbor = self.over(group, endpoint);
         if neighbor.families.is_empty() {
-            neighbor.families = match neighbor.endpoint {
+            let families = match neighbor.endpoint {
                 Endpoint::Address(address) | Endpoint::LinkLocal(address, _) => vec![Family::of(address)],
                 Endpoint::Range(range) => vec![range.family()],
                 Endpoint::Interface(_) => Family::ALL.to_vec(),
             };
+            neighbor.families = families.into_iter().map(AfiSafi::unicast).collect();
         }
         group.variables.iter().for_each(|variables| neighbor.variables.inherit(variables));
         neighbor.families.sort();
@@ -193,8 +198,9 @@ impl Neighbor {
         NeighborTable::default().over(&NeighborTable::default(), endpoint)
     }
 
+    /// The IP versions whose unicast routes it carries.
     pub fn family_set(&self) -> PerFamily<bool> {
-        PerFamily::from_fn(|family| self.families.contains(&family))
+        PerFamily::from_fn(|family| self.families.contains(&AfiSafi::unicast(family)))
     }
 
     pub fn kind(&self, router: &Router) -> PeerKind {

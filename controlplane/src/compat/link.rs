@@ -86,6 +86,8 @@ pub(super) fn forward_to(inbox: Inbox) -> peering::Inbox {
         inbox(match event {
             peering::Event::Up(session) => Event::Up(Arc::new(released(&session))),
             peering::Event::Updates(session, batch, credit) => Event::Updates(session, batch, credit),
+            // A released configuration has no FlowSpec family.
+            peering::Event::Rules(..) => return,
             peering::Event::Writable => Event::Writable,
             peering::Event::Down(session, down) => Event::Down(session, down),
             peering::Event::Failed(name) => Event::Failed(name),

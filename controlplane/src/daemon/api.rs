@@ -5,7 +5,7 @@ use std::sync::Arc;
 use peregrine_common::api::AnyRequest;
 use peregrine_common::api::controlplane::{ExtraRequest, Neighbor, NeighborAction, Request, RouteFilter};
 use peregrine_common::control::{self, Reply};
-use peregrine_common::problems;
+use peregrine_common::{Prefix, problems};
 use tokio::net::UnixListener;
 
 use super::Daemon;
@@ -72,6 +72,9 @@ impl Daemon {
             ExtraRequest::ReloadIrr => each(&reply, self.reload_irr().await?).await,
             ExtraRequest::ShowConfig => each(&reply, vec![self.running_config().await?]).await,
             ExtraRequest::Problems => each(&reply, problems::current()).await,
+            ExtraRequest::ShowFlowspec { to } => self.rules(to, &reply).await,
+            ExtraRequest::AnnounceFlowspec(announcement) => self.rib.announce_rule(announcement).await,
+            ExtraRequest::WithdrawFlowspec { flow } => self.rib.withdraw_rule(flow).await,
             _ => Err("this build does not answer that request".into()),
         }
     }
@@ -111,6 +114,18 @@ impl Daemon {
             each(reply, page).await?;
         }
         Ok(())
+    }
+
+    async fn rules(&self, to: Option<Prefix>, reply: &Reply) -> Outcome {
+        let mut cursor = None;
+        loop {
+            let page;
+            (page, cursor) = self.rib.list_rules(to, cursor).await;
+            each(reply, page).await?;
+            if cursor.is_none() {
+                return Ok(());
+            }
+        }
     }
 
     async fn hijacks(&self, reply: &Reply) -> Outcome {

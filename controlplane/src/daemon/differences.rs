@@ -68,6 +68,7 @@ pub fn differences(old: &Config, new: &Config) -> Vec<String> {
         ("[hijack]", old.hijack == new.hijack),
         ("[rpki]", old.rpki == new.rpki),
         ("[damping]", old.damping == new.damping),
+        ("[flowspec]", old.flowspec == new.flowspec),
         ("[redistribute]", old.redistribute == new.redistribute),
         ("[irr]", old.irr == new.irr),
         ("[kernel]", old.kernel == new.kernel),

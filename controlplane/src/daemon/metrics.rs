@@ -13,7 +13,7 @@ use prometheus::proto::MetricFamily;
 use tokio::runtime;
 
 use super::Daemon;
-use crate::rib::Stats;
+use crate::rib::{RuleStats, Stats};
 
 const RIB_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -51,8 +51,19 @@ impl Collector for Probe {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        self.stats().map(|stats| families(&stats, &self.daemon.rpki.status())).unwrap_or_default()
+        let Some(stats) = self.stats() else { return Vec::new() };
+        let rules = self.runtime.block_on(self.daemon.rib.rule_stats());
+        [families(&stats, &self.daemon.rpki.status()), flowspec_families(&rules)].concat()
     }
+}
+
+fn flowspec_families(stats: &RuleStats) -> Vec<MetricFamily> {
+    let mut page = Page::default();
+    for (state, count) in stats.states {
+        page.count("flowspec_rules", "FlowSpec rules in each state, for each source.", &[("state", state)], count);
+    }
+    page.count("flowspec_refused_rules_total", "FlowSpec rules not kept because of a limit.", &[], stats.refused);
+    page.families()
 }
 
 fn families(stats: &Stats, sources: &[RpkiSource]) -> Vec<MetricFamily> {

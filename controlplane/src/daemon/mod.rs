@@ -3,6 +3,7 @@
 mod api;
 mod channel;
 mod differences;
+mod flowspec;
 mod host_problems;
 mod kernel;
 mod metrics;
@@ -61,6 +62,7 @@ async fn serve(file: &Path) -> Result<()> {
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
     let control = control::bind(&router.controlplane_socket(), router.control_group.as_deref())?;
     let deltas = control::bind(&router.channel_socket(), None)?;
+    let rules = control::bind(&router.flowspec_socket(), None)?;
     let mut host = linux::watch().context("cannot follow the host's links and routes")?;
 
     let (state, startup) = restart_state::load(&config);
@@ -85,6 +87,7 @@ async fn serve(file: &Path) -> Result<()> {
 
     let tasks = [
         tokio::spawn(channel::serve(deltas, rib.clone())),
+        tokio::spawn(flowspec::serve(rules, rib.clone())),
         tokio::spawn(host_problems::follow(rib.clone(), host.clone())),
         tokio::spawn(daemon.clone().follow_host(host)),
         tokio::spawn(daemon.clone().finish_restart()),
@@ -121,7 +124,8 @@ async fn serve(file: &Path) -> Result<()> {
         daemon.stop(&mut signals).await;
     }
     tasks.iter().for_each(|task| task.abort());
-    for socket in [router.controlplane_socket(), router.channel_socket(), linux::export::socket(&router.run_dir)] {
+    let export = linux::export::socket(&router.run_dir);
+    for socket in [router.controlplane_socket(), router.channel_socket(), router.flowspec_socket(), export] {
         let _ = std::fs::remove_file(socket);
     }
     Ok(())

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use peregrine_common::api::controlplane::Reload;
 use peregrine_common::api::reload::{FullReload, RunningConfig};
@@ -144,6 +144,12 @@ impl Daemon {
         overrides.announced = kept.announced.into_values().collect();
         (overrides.withdrawn, overrides.preferred, overrides.stopped) = (kept.withdrawn, kept.preferred, kept.stopped);
         (overrides.accepted_origins, overrides.draining) = (kept.accepted, kept.draining);
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        for rule in kept.flowspec.into_values() {
+            let (left, mut announcement) = (rule.seconds_left(now), rule.announcement);
+            announcement.expire_seconds = left.map(|seconds| seconds.clamp(1, u32::MAX.into()) as u32);
+            overrides.flowspec.push(announcement);
+        }
         let disabled =
             BTreeSet::from_iter(config.neighbors.iter().filter(|it| it.disabled).map(|it| it.endpoint.to_string()));
         let neighbors = self.sessions.neighbors().await.into_iter();

@@ -5,8 +5,10 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Announcement, Explanation, RouteChange, Summary};
+use peregrine_common::api::flowspec;
 use peregrine_common::api::reload::Reset;
 use peregrine_common::channel::{ChannelError, Delta, Writer};
+use peregrine_common::flowspec::Flow;
 use peregrine_common::linux::Host;
 use peregrine_common::problems::Problem;
 use peregrine_common::{Asn, Prefix, configuration};
@@ -18,7 +20,7 @@ use super::query::{Listing, RibView, Stats};
 use super::restart::RestartState;
 use super::settings::Settings;
 use super::thread::{self, Message};
-use super::{Backlog, Rib, Scope};
+use super::{Backlog, Rib, RuleStats, Scope};
 use crate::peering::{Event, Forecast, Inbox};
 use crate::rpki;
 
@@ -269,6 +271,41 @@ impl Handle {
     /// Whether the dataplane has applied all that it is due, or there is none.
     pub async fn fib_is_settled(&self) -> bool {
         self.read(|rib| !rib.fib.is_connected() || rib.fib_is_settled()).await
+    }
+}
+
+/// FlowSpec.
+impl Handle {
+    pub async fn announce_rule(&self, announcement: flowspec::Announcement) -> Result<(), String> {
+        self.call(|rib| rib.announce_rule(announcement)).await
+    }
+
+    pub async fn withdraw_rule(&self, flow: String) -> Result<(), String> {
+        self.call(move |rib| rib.withdraw_rule(&flow)).await
+    }
+
+    /// The page of rules after `cursor`, and the cursor for the next page if there may be one.
+    pub async fn list_rules(&self, to: Option<Prefix>, cursor: Option<Flow>) -> (Vec<flowspec::Path>, Option<Flow>) {
+        self.call(move |rib| {
+            rib.flowspec.decide(&mut rib.routes);
+            rib.flowspec.list((&rib.routes, &rib.overrides), to, cursor)
+        })
+        .await
+    }
+
+    pub async fn rule_stats(&self) -> RuleStats {
+        self.read(|rib| rib.flowspec.stats()).await
+    }
+
+    /// Starts sending every rule to a dataplane, for as long as the result is kept. That is notified when there may be
+    /// more for it.
+    pub async fn connect_rule_feed(&self) -> Arc<Notify> {
+        self.call(|rib| rib.flowspec.connect_dataplane()).await
+    }
+
+    /// The next messages for the dataplane. There are none if it is up to date.
+    pub async fn rule_feed_page(&self, feed: Arc<Notify>) -> Vec<u8> {
+        self.call(move |rib| rib.flowspec.dataplane_page(&rib.routes, &rib.restart, &feed)).await
     }
 }
 

@@ -10,6 +10,8 @@
 //!             table: what is known ───▶ query ──▶ `show`, `explain`, metrics
 //! ```
 //!
+//! FlowSpec rules have a table of their own, in `flowspec`.
+//!
 //! No folder knows of [`Rib`], which only says in what order they are called: here for a round, in `sessions` for what
 //! neighbours do, and in `reconfigure` for what the operator and the host do. Other threads have a [`Handle`].
 //!
@@ -18,6 +20,7 @@
 mod activity;
 mod decision;
 mod fib;
+mod flowspec;
 mod handle;
 mod inbound;
 mod log_limit;
@@ -46,6 +49,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use self::activity::Activity;
 use self::decision::Decision;
 use self::fib::Fib;
+use self::flowspec::Flowspec;
+pub use self::flowspec::RuleStats;
 pub use self::handle::Handle;
 use self::inbound::{Batch, Inbound, Origination};
 use self::monitor::{Collectors, Watchers};
@@ -62,6 +67,7 @@ pub use self::settings::Settings;
 use self::table::{Local, PeerId, PrefixId, Routes, Task, touched};
 use crate::link::SessionId;
 use crate::rpki;
+use crate::wire::flowspec::RuleUpdate;
 
 /// Prefixes received in one round.
 const ROUND: usize = 16_384;
@@ -69,6 +75,7 @@ const ROUND: usize = 16_384;
 /// Input that waits its turn, so that queries and failures need not wait behind it.
 enum Backlog {
     Updates(SessionId, Arc<Batch>, Option<OwnedSemaphorePermit>),
+    Rules(SessionId, Vec<RuleUpdate>, Option<OwnedSemaphorePermit>),
     Rpki(rpki::Change),
 }
 
@@ -78,6 +85,7 @@ struct Rib {
     decision: Decision,
     fib: Fib,
     outbound: Outbound,
+    flowspec: Flowspec,
     watchers: Watchers,
     collectors: Collectors,
     restart: GracefulRestart,
@@ -98,6 +106,7 @@ impl Rib {
             routes,
             fib: Fib::default(),
             outbound: Outbound::default(),
+            flowspec: Flowspec::new(),
             watchers: Watchers::default(),
             collectors: Collectors::default(),
             restart: GracefulRestart::new(&settings.config, state.as_ref(), now),
@@ -111,9 +120,9 @@ impl Rib {
     }
 
     fn view(&self) -> RibView<'_> {
-        let Rib { routes, inbound, decision, fib, outbound, restart, overrides, activity, .. } = self;
+        let Rib { routes, inbound, decision, fib, outbound, flowspec, restart, overrides, activity, .. } = self;
         let has_backlog = !self.backlog.is_empty();
-        RibView { routes, inbound, decision, fib, outbound, restart, overrides, activity, has_backlog }
+        RibView { routes, inbound, decision, fib, outbound, flowspec, restart, overrides, activity, has_backlog }
     }
 
     fn preview(&mut self) -> Workspace<'_> {
@@ -140,7 +149,8 @@ impl Rib {
         }
         let fib_busy = self.write_fib();
         let sending = self.restart.may_advertise() && self.outbound.send(&self.routes);
-        let busy = fib_busy || sending || !self.backlog.is_empty() || !self.routes.jobs().is_empty();
+        let rules_busy = self.flowspec.work(&mut self.routes, &self.restart);
+        let busy = fib_busy || sending || rules_busy || !self.backlog.is_empty() || !self.routes.jobs().is_empty();
         self.activity.note_round(self.routes.now(), busy, self.decision.route_changes());
         busy
     }
@@ -153,6 +163,12 @@ impl Rib {
                     self.receive(peer, &batch);
                 }
                 batch.updates.nlri.len() + batch.updates.items.len()
+            }
+            Backlog::Rules(session, updates, _credit) => {
+                if let Some(&peer) = self.sessions.get(&session) {
+                    self.receive_rules(peer, updates);
+                }
+                ROUND / 4
             }
             Backlog::Rpki(change) => {
                 if self.inbound.apply_rpki(&mut self.routes, change) {
@@ -179,6 +195,9 @@ impl Rib {
                     self.routes.peers_mut().remove(peer);
                     self.inbound.forget(peer);
                 }
+            }
+            Task::Sweep(peer, family, epoch) if family.as_flowspec().is_some() => {
+                self.flowspec.sweep(routes, peer, family, epoch);
             }
             Task::Sweep(peer, family, epoch) => self.inbound.sweep(routes, peer, family, epoch, &slice),
             Task::Reimport(peer) => self.inbound.reimport(routes, peer, &slice),
@@ -223,6 +242,7 @@ impl Rib {
         self.inform_collectors();
         if !self.outbound.best_changed().is_empty() {
             self.watchers.notice(self.outbound.best_changed());
+            self.flowspec.unicast_changed(&self.routes, self.outbound.best_changed());
         }
         self.outbound.distribute();
     }
@@ -271,6 +291,10 @@ impl Rib {
         self.collectors.tidy();
         self.watchers.tidy();
         self.inbound.tick(&mut self.routes);
+        self.flowspec.tick(&mut self.routes);
+        if self.flowspec.expire(&mut self.routes, &mut self.overrides) {
+            self.restart.state_changed().notify_one();
+        }
         self.decision.recursion().report_problems(&self.routes);
         self.fib.retry_short_of_groups(&mut self.routes);
         if self.activity.count_tick().is_multiple_of(8) || self.backlog.is_empty() && self.routes.jobs().is_empty() {

@@ -1,8 +1,10 @@
 //! What operators have asked for at run time, which outlives a restart.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use peregrine_common::api::controlplane::Announcement;
+use peregrine_common::api::flowspec;
 use peregrine_common::configuration::Config;
 use peregrine_common::{Asn, Prefix};
 use serde::{Deserialize, Serialize};
@@ -19,6 +21,24 @@ pub struct Overrides {
     /// The origins that were accepted as no hijack.
     pub accepted: BTreeSet<(Prefix, Asn)>,
     pub draining: bool,
+    /// The FlowSpec rules that we originate, by the text of their flow.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub flowspec: BTreeMap<String, OriginatedRule>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OriginatedRule {
+    /// What was asked for, but for the expiry.
+    pub announcement: flowspec::Announcement,
+    /// Since the Unix epoch.
+    pub expires_at_ms: Option<u64>,
+}
+
+impl OriginatedRule {
+    /// The seconds from `now` until the rule expires, rounded up. `now` is since the Unix epoch.
+    pub fn seconds_left(&self, now: Duration) -> Option<u64> {
+        Some(self.expires_at_ms?.saturating_sub(now.as_millis() as u64).div_ceil(1000))
+    }
 }
 
 impl Overrides {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use peregrine_common::api::controlplane::Announcement;
+use peregrine_common::api::flowspec;
 use peregrine_common::configuration::Neighbor;
 use peregrine_common::linux::Host;
 use peregrine_common::{Asn, Family, Prefix};
@@ -29,6 +30,7 @@ impl Rib {
             self.inbound.set_import(&mut self.routes, local.peer(), Import::for_local(&settings, local));
             self.originate(local);
         }
+        self.flowspec.configure_local(&mut self.routes, &mut self.overrides);
         self.restart.reconfigure(&settings.config);
         self.revise_neighbors();
     }
@@ -37,6 +39,7 @@ impl Rib {
     pub(super) fn configure_peer(&mut self, peer: PeerId, neighbor: &Neighbor, session: &Session) {
         let preferred = self.overrides.preferred.get(&session.name).copied();
         let import = Import::for_neighbor(self.routes.settings(), neighbor, session, preferred);
+        self.flowspec.configure(&mut self.routes, peer, neighbor, session, &import);
         self.inbound.set_import(&mut self.routes, peer, import);
         self.inbound.publish(session.id, peer);
         let known = &mut self.routes.peers_mut()[peer];
@@ -68,11 +71,13 @@ impl Rib {
 
     fn revise_exports(&mut self) {
         let (settings, host) = (self.routes.settings(), self.routes.host());
-        self.outbound.revise(self.routes.table(), |session| {
+        let rules = |session: &Session| {
             let neighbor = settings.neighbor(session)?;
             let export = Export::new(settings, neighbor, session, host, self.overrides.draining);
             Some((export, Duration::from_secs(neighbor.advertisement_interval_seconds.into())))
-        });
+        };
+        self.outbound.revise(self.routes.table(), rules);
+        self.flowspec.revise_exports(&self.routes, |session| Some(rules(session)?.0));
     }
 
     pub(super) fn host_changed(&mut self, host: Arc<Host>) {
@@ -149,6 +154,16 @@ impl Rib {
         }
         self.inbound.set_local(&mut self.routes, Local::Announced, prefix, None);
         Ok(())
+    }
+
+    pub(super) fn announce_rule(&mut self, announcement: flowspec::Announcement) -> Result<(), String> {
+        self.restart.state_changed().notify_one();
+        self.flowspec.originate(&mut self.routes, &mut self.overrides, announcement)
+    }
+
+    pub(super) fn withdraw_rule(&mut self, flow: &str) -> Result<(), String> {
+        self.restart.state_changed().notify_one();
+        self.flowspec.retract(&mut self.routes, &mut self.overrides, flow)
     }
 
     /// For a deliberate stop: takes every route out of the FIB.

@@ -16,6 +16,7 @@ use crate::peering::{Event, Session};
 use crate::wire::attrs::Attrs;
 use crate::wire::batch::{Item, Refresh};
 use crate::wire::encode;
+use crate::wire::flowspec::RuleUpdate;
 
 /// Batches of so many prefixes are everyday changes, scattered over a table that has left the cache. Larger ones are
 /// part of a load, which keeps it warm.
@@ -30,6 +31,7 @@ impl Rib {
             Event::Updates(session, batch, credit) => {
                 self.backlog.push_back(Backlog::Updates(session, Batch::new(batch), credit))
             }
+            Event::Rules(session, rules, credit) => self.backlog.push_back(Backlog::Rules(session, rules, credit)),
             Event::Writable => {}
             Event::Failed(name) => self.abandon_restart(&name),
             Event::Down(session, down) => self.session_down(session, &down),
@@ -73,6 +75,7 @@ impl Rib {
         self.collectors.peer_up(peer, &session);
 
         let export = Export::new(&settings, neighbor, &session, self.routes.host(), self.overrides.draining);
+        self.flowspec.join(peer, &session, &export);
         let (table, interval) =
             (self.routes.table(), Duration::from_secs(neighbor.advertisement_interval_seconds.into()));
         self.outbound.join(AdjRibOut::new(table, peer, session, interval), export, table);
@@ -85,14 +88,17 @@ impl Rib {
         let (Some(restart), true) = (restart, down.graceful) else { return self.retire(peer) };
 
         // What the neighbour sent before it went still counts.
-        let (its_own, others): (Vec<_>, Vec<_>) =
-            self.backlog.drain(..).partition(|input| matches!(input, Backlog::Updates(from, ..) if *from == id));
+        let (its_own, others): (Vec<_>, Vec<_>) = self
+            .backlog
+            .drain(..)
+            .partition(|input| matches!(input, Backlog::Updates(from, ..) | Backlog::Rules(from, ..) if *from == id));
         self.backlog = others.into();
         its_own.into_iter().for_each(|input| _ = self.take_in(input));
         if self.sessions.remove(&id).is_none() {
             return;
         }
         self.outbound.leave(peer);
+        self.flowspec.leave(peer);
         stale::keep_for_restart(&mut self.routes, peer, restart);
         self.expire_stale_routes();
         let source = &self.routes.peers()[peer];
@@ -124,20 +130,45 @@ impl Rib {
                     }
                 }
                 Item::Withdraw { nlri } => self.inbound.withdraw(&mut self.routes, peer, &batch.nlri[nlri.clone()]),
-                &Item::EndOfRib(family) => {
-                    if stale::end_of_rib(&mut self.routes, peer, AfiSafi::unicast(family)) {
-                        self.restart.end_of_rib_from(&self.routes.peers()[peer].name);
-                    }
-                }
+                &Item::EndOfRib(family) => self.end_of_rib(peer, AfiSafi::unicast(family)),
                 &Item::Refresh(family, kind) => self.route_refresh(peer, AfiSafi::unicast(family), kind),
             }
+        }
+    }
+
+    /// Takes in what a neighbour has said of its FlowSpec rules.
+    pub(super) fn receive_rules(&mut self, peer: PeerId, updates: Vec<RuleUpdate>) {
+        self.routes.peers_mut()[peer].last_heard = self.routes.now();
+        for update in updates {
+            match update {
+                RuleUpdate::Announce(attrs, flows) => {
+                    self.flowspec.announce(&mut self.routes, peer, attrs.view(), &flows)
+                }
+                RuleUpdate::Withdraw(flows) => self.flowspec.withdraw(&mut self.routes, peer, &flows),
+                RuleUpdate::EndOfRib(family) => self.end_of_rib(peer, family),
+                RuleUpdate::Refresh(family, kind) => self.route_refresh(peer, family, kind),
+            }
+        }
+    }
+
+    fn end_of_rib(&mut self, peer: PeerId, family: AfiSafi) {
+        if stale::end_of_rib(&mut self.routes, peer, family) {
+            self.restart.end_of_rib_from(&self.routes.peers()[peer].name);
+        }
+    }
+
+    /// Queues our routes or rules of one family for a neighbour again.
+    fn resend(&mut self, peer: PeerId, family: AfiSafi) {
+        match family.as_unicast() {
+            Some(_) => self.outbound.refresh(peer, family),
+            None => self.flowspec.refresh(peer, family),
         }
     }
 
     fn route_refresh(&mut self, peer: PeerId, family: AfiSafi, kind: Refresh) {
         match kind {
             _ if self.routes.peers()[peer].session.as_ref().is_none_or(|session| !session.families[family]) => {}
-            Refresh::Request => self.outbound.refresh(peer, family),
+            Refresh::Request => self.resend(peer, family),
             Refresh::Begin => stale::begin_refresh(&mut self.routes, peer, family),
             Refresh::End => stale::end_refresh(&mut self.routes, peer, family),
         }
@@ -200,6 +231,7 @@ impl Rib {
         self.fib.refresh_groups(&self.routes);
         self.write_fib();
         self.outbound.leave(peer);
+        self.flowspec.retire(&mut self.routes, peer);
         self.routes.schedule_purge(peer);
     }
 
@@ -208,7 +240,7 @@ impl Rib {
         let peers = self.routes.peers();
         let peer = peers.named(name).filter(|&peer| peers[peer].presence == Presence::Up);
         let (peer, session) = peer
-            .and_then(|peer| Some((peer, peers[peer].session.as_ref()?)))
+            .and_then(|peer| Some((peer, peers[peer].session.clone()?)))
             .ok_or_else(|| format!("the session with {name} is not established"))?;
         for family in session.families.iter() {
             if session.route_refresh {
@@ -216,7 +248,7 @@ impl Rib {
                 encode::route_refresh(&mut message, family, Refresh::Request);
                 session.outbox.push([message.into()], 1);
             }
-            self.outbound.refresh(peer, family);
+            self.resend(peer, family);
         }
         Ok(())
     }

@@ -81,7 +81,7 @@ impl Settings {
     /// Whether a session's neighbour is configured for `family`. If a reload has taken the family away, its routes are
     /// about to go and count towards no limit.
     pub(super) fn carries(&self, session: &Session, family: Family) -> bool {
-        self.neighbor(session).is_some_and(|it| it.families.contains(&family))
+        self.neighbor(session).is_some_and(|it| it.family_set()[family])
     }
 
     /// The policy for one direction. `None` is RFC 8212's default: outside our AS, nothing passes unasked.

@@ -74,6 +74,7 @@ impl Established {
     pub fn decode(&mut self, frame: Frame<'_>, to_come: usize, status: &Status) -> Result<(), Notification> {
         let batch = &mut self.batch;
         if frame.kind == Kind::Refresh {
+            self.decoder.refresh_rules(frame);
             return self.decoder.refresh(frame, batch);
         }
         if batch.items.capacity() == 0 {
@@ -94,10 +95,14 @@ impl Established {
     }
 
     /// Hands what has been decoded to the RIB.
-    pub fn flush(&mut self, permit: Option<OwnedSemaphorePermit>) {
-        let batch = std::mem::take(&mut self.batch);
+    pub fn flush(&mut self, mut permit: Option<OwnedSemaphorePermit>) {
+        let (batch, rules) = (std::mem::take(&mut self.batch), self.decoder.take_rules());
+        // The RIB takes them in order, so the credit goes with the last.
         if !batch.items.is_empty() {
-            (self.inbox)(Event::Updates(self.session.id, batch, permit));
+            (self.inbox)(Event::Updates(self.session.id, batch, permit.take_if(|_| rules.is_empty())));
+        }
+        if !rules.is_empty() {
+            (self.inbox)(Event::Rules(self.session.id, rules, permit));
         }
     }
 
@@ -168,5 +173,7 @@ fn capability_names(session: &Session, ours: &Open, theirs: &Open) -> Vec<String
         ("long-lived-restart", ours.long_lived.is_some() && theirs.long_lived.is_some()),
         ("role", ours.role.is_some() && theirs.role.is_some()),
     ];
-    agreed.into_iter().filter(|&(_, agreed)| agreed).map(|(name, _)| name.into()).collect()
+    let names = agreed.into_iter().filter(|&(_, agreed)| agreed).map(|(name, _)| name.into());
+    // The released list of families has room only for the unicast ones.
+    session.families.flowspec().map(|family| family.to_string()).chain(names).collect()
 }

@@ -138,8 +138,9 @@ impl Profile {
 }
 
 fn capabilities(neighbor: &Neighbor, kind: PeerKind) -> Capabilities {
-    let families = PerAfiSafi::from_unicast(neighbor.family_set());
-    let only_if = |wanted: bool| if wanted { families } else { PerAfiSafi::default() };
+    let families = PerAfiSafi::from_fn(|family| neighbor.families.contains(&family));
+    let only_if =
+        |wanted: bool| if wanted { PerAfiSafi::from_unicast(neighbor.family_set()) } else { PerAfiSafi::default() };
     let link_local = match neighbor.endpoint {
         Endpoint::LinkLocal(..) | Endpoint::Interface(_) => true,
         Endpoint::Range(range) => peregrine_common::is_link_local(range.address()),

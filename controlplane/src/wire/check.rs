@@ -8,7 +8,7 @@ use super::as_path::SegmentKind;
 use super::attrs::{Attribute, code, flag, flags_of};
 
 /// The type code of IPv6 address specific extended communities (RFC 5701).
-const IPV6_EXTENDED_COMMUNITIES: u8 = 25;
+pub(super) const IPV6_EXTENDED_COMMUNITIES: u8 = 25;
 
 /// What became of a faulty UPDATE that the session survives, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

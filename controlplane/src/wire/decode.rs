@@ -11,11 +11,13 @@ use peregrine_common::{AfiSafi, Family, PerAfiSafi, PerFamily};
 use smallvec::SmallVec;
 
 use super::as4::Widener;
-use super::attrs::{Attribute, NextHop, code, flag};
+use super::attrs::{Attribute, Attrs, AttrsBuf, NextHop, code, flag};
 use super::batch::{Item, Refresh, UpdateBatch};
 use super::check;
 pub use super::check::{Fault, Treatment};
+use super::flowspec::{self, RuleUpdate};
 use super::frame::{Frame, split_counted};
+use super::negotiation::split_short;
 use super::nlri;
 use super::notification::{Notification, reason};
 use crate::link::Format;
@@ -28,6 +30,9 @@ pub struct Decoder {
     kind: PeerKind,
     widener: Widener,
     large_communities: Vec<[u8; 12]>,
+    carries_rules: bool,
+    /// What the neighbour has said of FlowSpec since [`Decoder::take_rules`].
+    rules: Vec<RuleUpdate>,
 }
 
 /// What the first pass finds in the path attributes.
@@ -67,8 +72,14 @@ impl Decoder {
     }
 
     /// A decoder for a neighbour of `kind` with which `families` and `format` were negotiated.
-    pub(crate) fn for_session(format: Format, families: PerAfiSafi<bool>, kind: PeerKind) -> Decoder {
-        Decoder { format, families, kind, widener: Widener::default(), large_communities: Vec::new() }
+    pub fn for_session(format: Format, families: PerAfiSafi<bool>, kind: PeerKind) -> Decoder {
+        let (widener, carries_rules) = (Widener::default(), families.flowspec().next().is_some());
+        Decoder { format, families, kind, widener, large_communities: Vec::new(), carries_rules, rules: Vec::new() }
+    }
+
+    /// What the messages since the last call said of FlowSpec, for which an [`UpdateBatch`] has no place.
+    pub fn take_rules(&mut self) -> Vec<RuleUpdate> {
+        std::mem::take(&mut self.rules)
     }
 
     /// Adds what the body of an UPDATE says to `batch`, and returns what was wrong with it, if anything.
@@ -88,16 +99,23 @@ impl Decoder {
     /// # Errors
     /// The NOTIFICATION to send if a marker of enhanced route refresh has the wrong length (RFC 7313 section 5).
     pub fn refresh(&self, frame: Frame<'_>, batch: &mut UpdateBatch) -> Result<(), Notification> {
-        let (family, subtype) = match *frame.body() {
-            // A request may go on with outbound route filters, which we do not offer.
-            [high, low, 0, safi, ..] => ([high, low, safi], Refresh::Request),
-            [high, low, 1, safi] => ([high, low, safi], Refresh::Begin),
-            [high, low, 2, safi] => ([high, low, safi], Refresh::End),
-            [_, _, 3..=255, ..] => return Ok(()),
-            _ => return Err(Notification::new(reason::BAD_REFRESH_LENGTH, frame.bytes)),
-        };
+        let Some((family, subtype)) = read_refresh(frame)? else { return Ok(()) };
         batch.items.extend(self.negotiated_unicast(family).map(|family| Item::Refresh(family, subtype)));
         Ok(())
+    }
+
+    /// Keeps a ROUTE-REFRESH for [`Decoder::take_rules`], if it is about FlowSpec.
+    pub(crate) fn refresh_rules(&mut self, frame: Frame<'_>) {
+        if let Ok(Some((family, subtype))) = read_refresh(frame)
+            && let Some(family) = self.negotiated_flowspec(family)
+        {
+            self.rules.push(RuleUpdate::Refresh(AfiSafi::flowspec(family), subtype));
+        }
+    }
+
+    /// The IP version of the AFI/SAFI with this `code`, if that is FlowSpec and was negotiated.
+    fn negotiated_flowspec(&self, code: [u8; 3]) -> Option<Family> {
+        AfiSafi::from_code(code).filter(|&afi_safi| self.families[afi_safi])?.as_flowspec()
     }
 
     /// The IP version of the AFI/SAFI with this `code`, if that is unicast and was negotiated.
@@ -122,6 +140,7 @@ impl Decoder {
             };
             if let Some(family) = ended {
                 batch.items.extend(self.negotiated_unicast(family).map(Item::EndOfRib));
+                self.rules.extend(self.negotiated_flowspec(family).map(AfiSafi::flowspec).map(RuleUpdate::EndOfRib));
                 return Ok(None);
             }
         }
@@ -139,6 +158,7 @@ impl Decoder {
             push_withdrawal(batch, nlri.ok_or_else(|| malformed(code::MP_UNREACH, value))?);
         }
         if !announces {
+            self.read_rules(&mut parsed)?;
             return Ok(parsed.fault);
         }
 
@@ -156,6 +176,7 @@ impl Decoder {
                 parsed.record_fault(Treatment::Withdraw, code, "is missing");
             }
         }
+        self.read_rules(&mut parsed)?;
         let mut written = None;
         for (nlri, next_hop) in [ipv4, multiprotocol] {
             match next_hop.filter(|_| !nlri.is_empty() && !parsed.withdraws()) {
@@ -168,6 +189,44 @@ impl Decoder {
             }
         }
         Ok(parsed.fault)
+    }
+
+    /// Takes the FlowSpec rules out of an UPDATE that has no other cause to end the session.
+    #[inline]
+    fn read_rules(&mut self, parsed: &mut Parsed<'_>) -> Result<(), Notification> {
+        if self.carries_rules { self.read_any_rules(parsed) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn read_any_rules(&mut self, parsed: &mut Parsed<'_>) -> Result<(), Notification> {
+        let (mut withdrawn, mut announced, mut next_hop) = (Vec::new(), Vec::new(), &[][..]);
+        for (code, value, flows) in
+            [(code::MP_UNREACH, parsed.unreach, &mut withdrawn), (code::MP_REACH, parsed.reach, &mut announced)]
+        {
+            let Some((&afi_safi, mut nlri)) = value.and_then(<[u8]>::split_first_chunk) else { continue };
+            let Some(family) = self.negotiated_flowspec(afi_safi) else { continue };
+            let broken = || malformed(code, value.unwrap_or_default());
+            if code == code::MP_REACH {
+                let (address, rest) = split_short(nlri).ok_or_else(broken)?;
+                (next_hop, nlri) = (address, rest.get(1..).ok_or_else(broken)?);
+            }
+            let fault;
+            (*flows, fault) = flowspec::read_flows(family, nlri).ok_or_else(broken)?;
+            // A wrong length could make what follows a malformed rule look like other rules, so none is trusted.
+            fault.into_iter().for_each(|fault| parsed.record_fault(Treatment::Withdraw, code, fault.0));
+        }
+        if parsed.withdraws() {
+            withdrawn.append(&mut announced);
+        }
+        self.rules.extend((!withdrawn.is_empty()).then_some(RuleUpdate::Withdraw(withdrawn)));
+        if !announced.is_empty() {
+            let mut bytes = Vec::new();
+            self.write_attributes(&mut parsed.attributes, &mut bytes);
+            let mut attrs = AttrsBuf::from(Attrs(&bytes));
+            flowspec::name_redirect_target(&mut attrs, next_hop);
+            self.rules.push(RuleUpdate::Announce(attrs, announced));
+        }
+        Ok(())
     }
 
     #[inline]
@@ -229,6 +288,7 @@ impl Decoder {
         match self.negotiated_unicast(family) {
             _ if bytes.is_empty() => {}
             Some(family) => nlri::read(bytes, family, self.format.add_path[family], &mut batch.nlri)?,
+            None if self.negotiated_flowspec(family).is_some() => {}
             None => parsed.record_fault(Treatment::Ignore, 0, "has routes of a family that was not negotiated"),
         }
         Some(start..batch.nlri.len())
@@ -288,6 +348,18 @@ impl Decoder {
         distinct.sort_unstable();
         distinct.dedup();
         if distinct.as_flattened().len() == value.len() { value } else { distinct.as_flattened() }
+    }
+}
+
+/// The AFI/SAFI and the subtype of a ROUTE-REFRESH, unless the subtype is unknown.
+fn read_refresh(frame: Frame<'_>) -> Result<Option<([u8; 3], Refresh)>, Notification> {
+    match *frame.body() {
+        // A request may go on with outbound route filters, which we do not offer.
+        [high, low, 0, safi, ..] => Ok(Some(([high, low, safi], Refresh::Request))),
+        [high, low, 1, safi] => Ok(Some(([high, low, safi], Refresh::Begin))),
+        [high, low, 2, safi] => Ok(Some(([high, low, safi], Refresh::End))),
+        [_, _, 3..=255, ..] => Ok(None),
+        _ => Err(Notification::new(reason::BAD_REFRESH_LENGTH, frame.bytes)),
     }
 }
 

@@ -14,7 +14,7 @@ use super::{as4, nlri};
 use crate::link::Format;
 
 /// The length of an UPDATE with no routes and no attributes.
-const EMPTY_UPDATE: usize = frame::HEADER + 4;
+pub(super) const EMPTY_UPDATE: usize = frame::HEADER + 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the route's attributes do not fit in one message")]
@@ -174,14 +174,14 @@ fn reach_fields(family: Family, address: IpAddr, link_local: Option<Ipv6Addr>, f
 }
 
 /// How many of `room` bytes are left for NLRI beside an attribute's header, whose size depends on them, and `fields`.
-fn multiprotocol_room(room: usize, fields: &[u8]) -> Result<usize, TooLong> {
+pub(super) fn multiprotocol_room(room: usize, fields: &[u8]) -> Result<usize, TooLong> {
     let value = room.saturating_sub(4).max(room.saturating_sub(3).min(255));
     value.checked_sub(fields.len()).ok_or(TooLong)
 }
 
 /// Starts the body of an UPDATE, up to the place for `size` bytes of NLRI, which `more` bytes of attributes follow.
 #[inline]
-fn write_multiprotocol(out: &mut Vec<u8>, code: u8, fields: &[u8], size: usize, more: usize) {
+pub(super) fn write_multiprotocol(out: &mut Vec<u8>, code: u8, fields: &[u8], size: usize, more: usize) {
     let value = fields.len() + size;
     let [high, low] = (value as u16).to_be_bytes();
     let (short, long) = ([flag::OPTIONAL, code, low], [flag::OPTIONAL | flag::EXTENDED_LENGTH, code, high, low]);

@@ -9,6 +9,7 @@ pub(crate) mod capabilities;
 mod check;
 pub mod decode;
 pub mod encode;
+pub mod flowspec;
 pub mod frame;
 pub(crate) mod negotiation;
 pub mod nlri;

@@ -1,6 +1,8 @@
 //! The wire format, from outside.
 
 mod faults;
+mod flowspec;
+mod flowspec_invariants;
 mod invariants;
 mod old_speakers;
 mod opens;

@@ -43,6 +43,7 @@ impl Api {
         match request {
             AnyRequest::Basic(request) => self.answer_basic(request, reply).await,
             AnyRequest::Extra(ExtraRequest::Problems) => send_all(&reply, problems::current()).await,
+            AnyRequest::Extra(ExtraRequest::Flowspec { .. }) => Ok(()),
             AnyRequest::Extra(_) => Err("this build does not answer that request".into()),
         }
     }

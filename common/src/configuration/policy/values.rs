@@ -79,7 +79,7 @@ impl FromStr for InterfacePattern {
 
 /// Kinds of source that a route can come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SourceKinds(u8);
+pub struct SourceKinds(u16);
 
 impl SourceKinds {
     pub const EBGP: SourceKinds = SourceKinds(1);
@@ -90,7 +90,14 @@ impl SourceKinds {
     pub const STATIC: SourceKinds = SourceKinds(32);
     pub const KERNEL: SourceKinds = SourceKinds(64);
     pub const AGGREGATE: SourceKinds = SourceKinds(128);
+    /// A FlowSpec rule has this kind beside that of its source.
+    pub const FLOWSPEC: SourceKinds = SourceKinds(256);
     const BGP: SourceKinds = SourceKinds(Self::EBGP.0 | Self::IBGP.0 | Self::CONFEDERATION.0);
+
+    /// The kinds of both.
+    pub fn with(self, other: SourceKinds) -> SourceKinds {
+        SourceKinds(self.0 | other.0)
+    }
 
     /// Whether the two have a kind in common.
     #[inline]
@@ -123,7 +130,8 @@ impl FromStr for SourceKinds {
             ("static", Self::STATIC),
             ("kernel", Self::KERNEL),
             ("aggregate", Self::AGGREGATE),
-            ("local", SourceKinds(!Self::BGP.0)),
+            ("local", SourceKinds(!(Self::BGP.0 | Self::FLOWSPEC.0))),
+            ("flowspec", Self::FLOWSPEC),
         ];
         one_of(text, &names)
     }

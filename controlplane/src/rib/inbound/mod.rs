@@ -22,7 +22,7 @@ use peregrine_common::{Asn, Prefix};
 
 use self::blackhole::Blackholes;
 use self::hijack::Hijacks;
-pub use self::import::Import;
+pub use self::import::{Facts, Import};
 pub use self::local::{LocalRoute, Origination, aggregate, announced, redistributed};
 pub use self::prepare::{Batch, ImportThread, SessionImports};
 pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};

@@ -157,7 +157,7 @@ impl Collectors {
             if complete && monitored.changed.set.is_empty() && !std::mem::replace(&mut monitored.end_of_rib_sent, true)
             {
                 let mut updates = Vec::new();
-                session.families.iter().for_each(|family| encode::end_of_rib_marker(&mut updates, family));
+                session.families.unicast().iter().for_each(|family| encode::end_of_rib(&mut updates, family));
                 collector.views.iter().for_each(|&view| bmp::route_monitoring(&mut page, session, view, &updates));
             }
             if statistics {

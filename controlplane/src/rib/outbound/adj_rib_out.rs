@@ -39,7 +39,7 @@ impl AdjRibOut {
     pub fn new(table: &Table, peer: PeerId, session: Arc<Session>, interval: Duration) -> AdjRibOut {
         AdjRibOut {
             peer,
-            markers: session.families.iter().map(Marker::EndOfRib).collect(),
+            markers: session.families.unicast().iter().map(AfiSafi::unicast).map(Marker::EndOfRib).collect(),
             session,
             subscription: table.subscribe(),
             individual: Individual::default(),

@@ -1,5 +1,7 @@
 //! The rules by which a route is advertised. Neighbours whose rules compare equal share their UPDATEs.
 
+mod flowspec;
+
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 

@@ -59,8 +59,8 @@ impl Trial<'_> {
         counts: PerFamily<u64>,
     ) {
         let (source, Some(limit)) = (&self.rib.routes.peers()[peer], limit) else { return };
-        let over = |&&family: &&Family| counts[family] > limit.into();
-        let Some(&family) = neighbor.families.iter().find(over) else { return };
+        let over = |&family: &Family| counts[family] > limit.into();
+        let Some(family) = neighbor.family_set().iter().find(over) else { return };
         preview.past_limit.insert(source.name.clone());
         if source.presence == Presence::Up {
             let until = match neighbor.max_prefixes_restart_seconds {

@@ -12,6 +12,7 @@ pub use self::stats::Stats;
 use crate::rib::activity::Activity;
 use crate::rib::decision::Decision;
 use crate::rib::fib::Fib;
+use crate::rib::flowspec::Flowspec;
 use crate::rib::inbound::Inbound;
 use crate::rib::outbound::Outbound;
 use crate::rib::overrides::Overrides;
@@ -26,6 +27,7 @@ pub struct RibView<'a> {
     pub decision: &'a Decision,
     pub fib: &'a Fib,
     pub outbound: &'a Outbound,
+    pub flowspec: &'a Flowspec,
     pub restart: &'a GracefulRestart,
     pub overrides: &'a Overrides,
     pub activity: &'a Activity,

@@ -37,6 +37,7 @@ impl RibView<'_> {
             && self.decision.deadline().is_none()
             && self.fib.pending() == 0
             && self.fib.channel_lag() == 0
+            && self.flowspec.feed_is_settled()
     }
 
     /// What a successor of this process needs to know.
@@ -63,7 +64,8 @@ impl RibView<'_> {
             converged: !self.has_backlog
                 && self.fib_is_settled()
                 && self.fib.kernel_pending() == 0
-                && self.outbound.is_idle(),
+                && self.outbound.is_idle()
+                && self.flowspec.is_idle(),
             restarting: self.restart.is_under_way(),
             draining: self.overrides.draining,
         }
@@ -76,7 +78,7 @@ impl RibView<'_> {
             let counts = RouteCounts {
                 received: each().map(|each| each.received()).sum(),
                 accepted: each().map(|each| each.accepted()).sum(),
-                advertised: advertised.get(&id).map_or(0, |&count| count as u64),
+                advertised: (advertised.get(&id).unwrap_or(&0) + self.flowspec.advertised(id)) as u64,
                 stale: each().map(|each| each.stale()).sum(),
             };
             (peer.name.clone(), counts)

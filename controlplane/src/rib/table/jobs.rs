@@ -108,7 +108,12 @@ impl Routes {
     /// Queues the removal of a peer's stale paths, in place of any earlier one.
     pub fn schedule_sweep(&mut self, peer: PeerId, family: AfiSafi) {
         self.jobs.queue.retain(|&(task, _)| !matches!(task, Task::Sweep(p, f, _) if (p, f) == (peer, family)));
-        self.schedule_for_peer(Task::Sweep(peer, family, self.peers[peer].adj_rib_in[family].epoch), peer);
+        let task = Task::Sweep(peer, family, self.peers[peer].adj_rib_in[family].epoch);
+        match family.as_unicast() {
+            Some(_) => self.schedule_for_peer(task, peer),
+            // FlowSpec rules have no entries here, and are swept in one slice.
+            None => _ = self.jobs.entries_of(task),
+        }
     }
 
     /// Queues the removal of a peer that has gone, in place of the other jobs about it.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use peregrine_common::Family;
+use peregrine_common::{AfiSafi, Family};
 
 use super::Routes;
 use super::entry::{Path, touched};
@@ -113,6 +113,28 @@ impl Routes {
     /// Returns the changes logged since the last call, and logs further ones only if they are `wanted`.
     pub fn take_path_changes(&mut self, wanted: bool) -> Vec<PathChange> {
         std::mem::replace(&mut self.path_log, wanted.then(Vec::new)).unwrap_or_default()
+    }
+
+    /// Holds the attribute set of a FlowSpec rule's path, and counts it in its peer's Adj-RIB-In.
+    pub fn count_rule_in(&mut self, family: AfiSafi, path: &Path) {
+        self.hold(path.verdict.attrs());
+        self.count_rule(family, path, 1);
+    }
+
+    /// Undoes [`Routes::count_rule_in`].
+    pub fn count_rule_out(&mut self, family: AfiSafi, path: &Path) {
+        self.release(path.verdict.attrs());
+        self.count_rule(family, path, -1);
+    }
+
+    fn count_rule(&mut self, family: AfiSafi, path: &Path, change: i64) {
+        let counts = &mut self.peers[path.peer].adj_rib_in[family];
+        let (accepted, stale) = (path.verdict.accepted().is_some(), path.epoch != counts.epoch);
+        for (counter, applies) in
+            [(&mut counts.received, true), (&mut counts.accepted, accepted), (&mut counts.stale, stale)]
+        {
+            *counter = counter.wrapping_add_signed(change * i64::from(applies));
+        }
     }
 
     #[inline]

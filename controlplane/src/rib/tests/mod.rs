@@ -2,6 +2,7 @@
 
 mod blackholes;
 mod decision;
+mod flowspec;
 mod forwarding;
 mod hijacks;
 mod import;
@@ -34,6 +35,7 @@ use crate::peering::{Event, Restart, Session};
 use crate::wire::attrs::{Attrs, AttrsBuf, Origin, code};
 use crate::wire::batch::{Item, Nlri, UpdateBatch};
 use crate::wire::decode::Decoder;
+use crate::wire::flowspec::RuleUpdate;
 use crate::wire::frame::{self, Kind};
 
 const P: &str = "198.51.100.0/24";
@@ -74,6 +76,8 @@ fn config(top: &str, neighbors: &[(u32, &str)]) -> Arc<Config> {
 struct Neighbor {
     session: Arc<Session>,
     table: BTreeMap<Nlri, api::Attributes>,
+    /// What it was sent of FlowSpec.
+    rules: Vec<RuleUpdate>,
     /// Routes announced and withdrawn to it.
     heard: usize,
     end_of_rib: bool,
@@ -155,7 +159,7 @@ impl Net {
             asn: neighbor.asn.unwrap(),
             local_asn: neighbor.own_asn(&config.router),
             router_id: [1, 1, 1, n as u8].into(),
-            families: PerAfiSafi::from_fn(|_| true),
+            families: PerAfiSafi::from_fn(|it| it.as_unicast().is_some() || neighbor.families.contains(&it)),
             send: Format::default(),
             receive: Format::default(),
             route_refresh: true,
@@ -169,8 +173,10 @@ impl Net {
         adjust(&mut session);
         let session = Arc::new(session);
         self.rib.handle(Event::Up(session.clone()));
-        self.neighbors
-            .insert(n, Neighbor { session, table: BTreeMap::new(), heard: 0, end_of_rib: false, reading: true });
+        self.neighbors.insert(
+            n,
+            Neighbor { session, table: BTreeMap::new(), rules: Vec::new(), heard: 0, end_of_rib: false, reading: true },
+        );
     }
 
     fn down(&mut self, n: usize, graceful: bool) {
@@ -303,9 +309,11 @@ impl Neighbor {
                 assert!(frame.bytes.len() <= session.send.max_message);
                 assert!(decoder.update(frame.body(), &mut batch).unwrap().is_none());
             }
+            frame::frames(chunk).filter(|frame| frame.kind == Kind::Refresh).for_each(|it| decoder.refresh_rules(it));
             let _ = session.outbox.written(chunk.len());
         }
         self.heard += batch.nlri.len();
+        self.rules.extend(decoder.take_rules());
         for item in batch.items {
             match item {
                 Item::Announce { attrs, next_hop, nlri } => {
