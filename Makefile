@@ -3,8 +3,8 @@
 BUILD_PACKAGES := build-essential clang libclang-dev m4 pkg-config libelf-dev zlib1g-dev
 DEMO_PACKAGES := iproute2 iputils-ping traceroute ethtool
 DEB_PACKAGES := dpkg-dev
-TEST_PACKAGES := bgpdump bgpq4 bird2 bzip2 exabgp frr gobgpd iptables keepalived lintian mtr-tiny nftables openbgpd \
-	pmacct procps prometheus python3 shellcheck stayrtr systemd tcpdump tmux
+TEST_PACKAGES := bgpdump bgpq4 bird2 bzip2 exabgp fastnetmon frr gobgpd iptables keepalived lintian mtr-tiny nfdump \
+	nfdump-sflow nftables openbgpd pmacct procps prometheus python3 shellcheck stayrtr systemd tcpdump tmux tshark
 GUEST_PACKAGES := bird2 debian-archive-keyring e2fsprogs xz-utils
 
 CARGO ?= cargo

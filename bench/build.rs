@@ -8,7 +8,11 @@ fn main() {
     println!("cargo::rerun-if-env-changed=CLANG");
     let clang = env::var("CLANG").unwrap_or("clang".into());
     let headers = env::var("DEP_PEREGRINE_XDP_INCLUDE").expect("peregrine-ebpf names its headers");
-    let status = Command::new(&clang)
+    ["loop", "flood"].into_iter().for_each(|name| compile(&clang, &headers, name));
+}
+
+fn compile(clang: &str, headers: &str, name: &str) {
+    let status = Command::new(clang)
         .args([
             "-target",
             "bpfel",
@@ -16,19 +20,19 @@ fn main() {
             "-O2",
             "-g",
             "-I",
-            &headers,
+            headers,
             "-fno-strict-aliasing",
             "-Wall",
             "-Werror",
             "-c",
-            "bpf/loop.c",
+            &format!("bpf/{name}.c"),
         ])
         .arg("-o")
-        .arg(env::var("OUT_DIR").expect("cargo sets OUT_DIR") + "/loop.o")
+        .arg(env::var("OUT_DIR").expect("cargo sets OUT_DIR") + &format!("/{name}.o"))
         .status();
     match status {
         Ok(status) if status.success() => {}
-        Ok(_) => println!("cargo::error={clang} could not compile bpf/loop.c"),
+        Ok(_) => println!("cargo::error={clang} could not compile bpf/{name}.c"),
         Err(error) => println!("cargo::error=cannot run {clang}, which compiles the XDP programs: {error}"),
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use peregrine_common::api::controlplane::{ExplainedPath, Explanation, Request};
 use peregrine_common::api::dataplane::{FibEntry, RouteSource};
+use peregrine_common::api::protection::ClassStatus;
 use serde::Serialize;
 
 use crate::output::units::counted;
@@ -30,6 +31,8 @@ struct Answer {
     fib: Option<FibEntry>,
     /// The FlowSpec rules that can match some of the traffic.
     flowspec: Vec<show::flowspec::Row>,
+    /// The class of self-protection that the traffic is in, if any.
+    protection: Option<ClassStatus>,
 }
 
 impl Args {
@@ -39,7 +42,8 @@ impl Args {
         let fib = if_running(show::lookup(&router, self.destination))?;
         router.require(routes.is_some() || fib.is_some())?;
         let flowspec = show::flowspec::rows(&router, Some(self.destination.prefix))?;
-        self.format.print(&Answer { routes, fib, flowspec }, |out, answer| {
+        let protection = fib.as_ref().and_then(|entry| show::protection::class_of(&router, entry));
+        self.format.print(&Answer { routes, fib, flowspec, protection }, |out, answer| {
             describe(out, self.destination, answer)?;
             if answer.flowspec.is_empty() {
                 return Ok(());
@@ -67,6 +71,7 @@ fn describe(out: &mut Output, destination: Destination, answer: &Answer) -> Resu
     out.line("")?;
     let Some(entry) = &answer.fib else { return out.line("The dataplane is not running.") };
     show::describe_fib_entry(out, destination, entry)?;
+    answer.protection.iter().try_for_each(|class| show::protection::describe(out, class))?;
     let offered = answer.routes.iter().flatten().any(|route| route.forwarding.is_some());
     if offered && matches!(entry.source, Some(RouteSource::Local | RouteSource::Connected | RouteSource::Kernel)) {
         out.field("Note", "the host's own route is used in place of the one above")?;

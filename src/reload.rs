@@ -68,7 +68,7 @@ impl Args {
         let dataplane = dataplane.clone().unwrap_or_default();
         let when = if self.confirm_seconds.is_some() { " on confirmation" } else { "" };
         let changes: Vec<_> = (controlplane.changes.iter().cloned())
-            .chain(dataplane.changed.iter().map(|key| format!("[dataplane] {key} changes{when}")))
+            .chain(dataplane.changed.iter().map(|key| format!("{}{key} changes{when}", table_of(key))))
             .chain(dataplane.need_restart.iter().map(|key| format!("[dataplane] {key} changes at the next restart")))
             .collect();
         changes.iter().try_for_each(|change| out.hanging("- ", change))?;
@@ -97,6 +97,11 @@ impl Args {
             _ => out.line("Applied."),
         }
     }
+}
+
+/// What goes before a key that the dataplane names. It names its other tables whole, in brackets.
+fn table_of(key: &str) -> &'static str {
+    if key.starts_with('[') { "" } else { "[dataplane] " }
 }
 
 pub fn confirm(file: &File) -> Result<()> {

@@ -15,7 +15,7 @@ pub(crate) struct RoundArgs {
     pub seconds: Duration,
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.01..=600.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0.01 to 600")
 }

@@ -1,6 +1,6 @@
 //! The subcommands of `peregrine bench`.
 
-use crate::{bgp, failover, forward, lookup};
+use crate::{bgp, failover, flood, forward, lookup};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum BenchCommand {
@@ -12,6 +12,8 @@ pub enum BenchCommand {
     Bgp(bgp::Args),
     /// How long traffic stops when the preferred upstream fails, beside BIRD (needs root)
     Failover(failover::Args),
+    /// Whether sessions, ARP and path-MTU discovery outlast each kind of flood (needs root)
+    Flood(flood::Args),
 }
 
 impl BenchCommand {
@@ -21,6 +23,7 @@ impl BenchCommand {
             BenchCommand::Lookup(args) => lookup::run(args),
             BenchCommand::Bgp(args) => bgp::run(args),
             BenchCommand::Failover(args) => failover::run(args),
+            BenchCommand::Flood(args) => flood::run(args),
         }
     }
 }

@@ -6,6 +6,7 @@ mod command;
 pub mod demo;
 mod failover;
 pub mod feed;
+mod flood;
 mod forward;
 pub mod lab;
 mod lookup;

@@ -218,6 +218,38 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'peregrine_protection_limited_packets_total{router="good",class="arp"}'
+        values: 0x17 500x22
+      - series: 'peregrine_protection_limited_packets_total{router="bad",class="arp"}'
+        values: 0+600x40
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PeregrineFlooded
+        exp_alerts:
+          - exp_labels: { router: "bad", class: "arp", severity: "warning" }
+            exp_annotations:
+              summary: "Packets of class arp are over their limit. See peregrine show protection."
+
+  - interval: 1m
+    input_series:
+      - series: 'peregrine_sflow_lost_samples_total{router="good"}'
+        values: 7x40
+      - series: 'peregrine_sflow_send_errors_total{router="good"}'
+        values: 0x40
+      - series: 'peregrine_sflow_lost_samples_total{router="bad"}'
+        values: 0x40
+      - series: 'peregrine_sflow_send_errors_total{router="bad"}'
+        values: 0+60x40
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PeregrineSamplesLost
+        exp_alerts:
+          - exp_labels: { router: "bad", severity: "warning" }
+            exp_annotations:
+              summary: "sFlow samples are being lost, so flow totals are too low. See peregrine show status."
+
+  - interval: 1m
+    input_series:
       - series: 'peregrine_xsk_ring_errors_total{queue="0",kind="rx_ring_full",router="good",port="eth1"}'
         values: 7x40
       - series: 'peregrine_xsk_ring_errors_total{queue="0",kind="rx_ring_full",router="bad",port="eth1"}'

@@ -103,6 +103,20 @@ groups:
         annotations:
           summary: "Over 5% of the packets from {{ $labels.port }} are dropped. See peregrine top."
 
+      - alert: PeregrineFlooded
+        expr: rate(peregrine_protection_limited_packets_total[2m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Packets of class {{ $labels.class }} are over their limit. See peregrine show protection."
+
+      - alert: PeregrineSamplesLost
+        expr: rate(peregrine_sflow_lost_samples_total[2m]) + rate(peregrine_sflow_send_errors_total[2m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "sFlow samples are being lost, so flow totals are too low. See peregrine show status."
+
       - alert: PeregrineRingOverflow
         expr: >-
           sum without (queue, kind) (rate(peregrine_xsk_ring_errors_total{kind=~"rx_dropped|rx_ring_full"}[5m]))

@@ -10,6 +10,7 @@
 #include "dhcp.h"
 #include "events.h"
 #include "flow.h"
+#include "limit_host.h"
 #include "stacked.h"
 #include "steps.h"
 
@@ -142,12 +143,25 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	return resolve(state, packet, action, 1, to);
 }
 
-INLINE bool is_neighbor_discovery(struct ipv6 *ip, void *end)
+/* The ICMPv6 type of a packet of neighbour discovery, or 0 for any other. */
+INLINE u32 discovery_type(struct ipv6 *ip, void *end)
 {
 	u8 *type = (void *)(ip + 1);
 
-	return (void *)(type + 1) <= end && unlikely(ip->protocol == ICMPV6) && ip->hop_limit == 255 &&
-	       (*type == NEIGHBOR_SOLICITATION || *type == NEIGHBOR_ADVERTISEMENT);
+	if ((void *)(type + 1) > end || likely(ip->protocol != ICMPV6) || ip->hop_limit != 255)
+		return 0;
+	return *type >= ROUTER_SOLICITATION && *type <= REDIRECT ? *type : 0;
+}
+
+/* Shows ARP, or neighbour discovery of this `type`, to the dataplane. Gives 0 if it is over its limit instead. */
+INLINE bool admit_discovery(struct xdp_md *ctx, struct packet *packet, u64 port, u32 type, bool unicast)
+{
+	u32 sender = limit_discovery(ctx, packet->ip_at, packet->interface, type, port);
+
+	packet->classified = 1;
+	if (sender != OVER_LIMIT && (!type || type == NEIGHBOR_SOLICITATION || type == NEIGHBOR_ADVERTISEMENT))
+		observe(ctx, packet->interface, unicast && sender == FROM_KNOWN_HOST);
+	return sender != OVER_LIMIT;
 }
 
 /* The outcome for the packet whose first bytes are from `frame` to `end`. */
@@ -201,11 +215,13 @@ INLINE u32 decide(struct xdp_md *ctx, struct State *state, struct packet *packet
 	if (type == NET16(TYPE_IPV6)) {
 		if (!packet->copied && unlikely(ip + sizeof(struct ipv6) + 1 > end))
 			return SPLIT_HEADERS;
-		if (is_neighbor_discovery(ip, end))
-			observe(ctx, packet->interface, ours);
+		u32 discovery = discovery_type(ip, end);
+
+		if (discovery && !admit_discovery(ctx, packet, port, discovery, ours))
+			return DROP_PROTECTION_LIMIT;
 		return ours ? decide_ipv6(ctx, state, packet, flags, ip, end) : TO_HOST;
 	}
-	if (type == NET16(TYPE_ARP))
-		observe(ctx, packet->interface, ours);
+	if (type == NET16(TYPE_ARP) && !admit_discovery(ctx, packet, port, 0, ours))
+		return DROP_PROTECTION_LIMIT;
 	return TO_HOST;
 }

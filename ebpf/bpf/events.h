@@ -4,6 +4,19 @@
 #include "headers.h"
 #include "maps.h"
 
+/* Copies up to SNAP_BYTES of the frame, and gives its whole length. */
+INLINE u32 snap(struct xdp_md *ctx, void *to)
+{
+	u64 length = bpf_xdp_get_buff_len(ctx), last = length - 1;
+
+	OPAQUE(last);
+	if (last >= SNAP_BYTES)
+		last = SNAP_BYTES - 1;
+	OPAQUE(last);
+	bpf_xdp_load_bytes(ctx, 0, to, last + 1);
+	return length;
+}
+
 INLINE int copy_out(struct xdp_md *ctx, void *ring, u32 interface, u32 outcome, u32 adjacency)
 {
 	struct Event *event = bpf_ringbuf_reserve(ring, sizeof(*event), 0);
@@ -14,24 +27,16 @@ INLINE int copy_out(struct xdp_md *ctx, void *ring, u32 interface, u32 outcome, 
 	event->interface = interface;
 	event->outcome = outcome;
 	event->adjacency = adjacency;
-
-	u64 last = bpf_xdp_get_buff_len(ctx);
-
-	event->length = last--;
-	OPAQUE(last);
-	if (last >= SNAP_BYTES)
-		last = SNAP_BYTES - 1;
-	OPAQUE(last);
-	bpf_xdp_load_bytes(ctx, 0, event->frame, last + 1);
+	event->length = snap(ctx, event->frame);
 	bpf_ringbuf_submit(event, 0);
 	return 1;
 }
 
 /* Copies ARP or neighbour discovery to the neighbour cache. */
-OUT_OF_LINE int observe(struct xdp_md *ctx, u32 interface, u32 unicast)
+OUT_OF_LINE int observe(struct xdp_md *ctx, u32 interface, u32 expected)
 {
-	/* A broadcast storm must leave room for the answers to our own questions. */
-	if (!unicast && bpf_ringbuf_query(&discovery, RING_BYTES_USED) > RING_BYTES / 2)
+	/* A storm must leave room for the answers to our own questions. */
+	if (!expected && bpf_ringbuf_query(&discovery, RING_BYTES_USED) > RING_BYTES / 2)
 		return 0;
 	return copy_out(ctx, &discovery, interface, COUNTER_TO_HOST, 0);
 }

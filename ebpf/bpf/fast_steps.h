@@ -13,13 +13,14 @@
 
 #include "fib.h"
 #include "packet.h"
+#include "sampling.h"
 
 /* The flags of an ingress for which match_in is called. */
 enum { STEP_INGRESS_FLAGS = 0 };
 /* The flags of an egress for which match_out is called. */
 enum { STEP_EGRESS_FLAGS = 0 };
 /* The flags of an ingress for which observe_forwarded is called. */
-enum { OBSERVER_FLAGS = 0 };
+enum { OBSERVER_FLAGS = INTERFACE_SAMPLED };
 
 /* What matching tells the fast path to do. */
 enum {
@@ -40,7 +41,7 @@ struct matches {
  */
 INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 port)
 {
-	return 0;
+	return is_sample_due(state, counters, port, counters[COUNTER_RX_PACKETS]);
 }
 
 /* Matches a packet that has a forwarding `action`, which a step may replace. */

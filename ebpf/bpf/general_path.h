@@ -2,6 +2,8 @@
 #pragma once
 
 #include "decide.h"
+#include "limit_punts.h"
+#include "sampling.h"
 #include "split.h"
 
 /* The length of the whole frame. The kernel is not asked when the packet ends where the first buffer does. */
@@ -112,6 +114,7 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 			if (unlikely(READ(state->traced)) &&
 			    !trace(ctx, packet.ip_at, packet.interface, FORWARD, packet.adjacency))
 				in[COUNTER_UNTRACED]++;
+			offer_sample(ctx, state, in, port, &packet, FORWARD);
 			u64 length = frame_length(ctx, &packet);
 
 			in[COUNTER_RX_BYTES] += length;
@@ -138,16 +141,23 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	}
 
 	in[COUNTER_RX_BYTES] += frame_length(ctx, &packet);
+	if (outcome >= PUNT && owned && (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
+		outcome = limit_punt(ctx, packet.ip_at, packet.interface, packet.root, port) ?: outcome;
+	else if (outcome == TO_HOST && !packet.classified)
+		outcome = limit_for_host(ctx, packet.ip_at, packet.interface, packet.root, port);
 	OPAQUE(outcome);
 	if (outcome >= PUNT) {
-		if ((READ(state->owner) & OWNER_MASK) && bpf_redirect_map(&sockets, socket, XDP_DROP) == XDP_REDIRECT)
+		if ((READ(state->owner) & OWNER_MASK) && bpf_redirect_map(&sockets, socket, XDP_DROP) == XDP_REDIRECT) {
+			offer_sample(ctx, state, in, port, &packet, PUNT);
 			return XDP_REDIRECT;
+		}
 		outcome = outcome == PUNT ? DROP_NO_WORKER : TO_HOST;
 	}
 	OPAQUE(outcome);
 	in[outcome % COUNTER_SLOTS]++;
 	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
 		in[COUNTER_UNTRACED]++;
+	offer_sample(ctx, state, in, port, &packet, outcome);
 	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
 }
 

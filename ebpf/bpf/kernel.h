@@ -22,6 +22,8 @@ typedef _Bool bool;
 enum { XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX, XDP_REDIRECT };
 enum { MAP_ARRAY = 2, MAP_PROG_ARRAY = 3, MAP_PERCPU_ARRAY = 6, MAP_DEVMAP = 14, MAP_XSKMAP = 17, MAP_RINGBUF = 27 };
 enum { RING_BYTES_USED };
+enum { RING_NO_WAKEUP = 1 };
+enum { MAP_LPM_TRIE = 11, NO_PREALLOCATION = 1 };
 
 struct xdp_md {
 	u32 data;
@@ -32,6 +34,11 @@ struct xdp_md {
 	u32 egress_ifindex;
 };
 
+struct bpf_sock {
+	u32 unused[18];
+	u32 state;
+};
+
 #define MAP(name, kind, key_bytes, value_bytes, entries) \
 	struct {                                         \
 		int (*type)[kind];                       \
@@ -40,14 +47,27 @@ struct xdp_md {
 		int (*max_entries)[entries];             \
 	} name SECTION(".maps")
 
+/* An array of one value, which the dataplane maps into its own memory. */
+#define SHARED(name, value)                       \
+	struct {                                  \
+		int (*type)[MAP_ARRAY];           \
+		int (*key_size)[4];               \
+		int (*value_size)[sizeof(value)]; \
+		int (*max_entries)[1];            \
+		int (*map_flags)[1 << 10];        \
+	} name SECTION(".maps")
+
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
+static u32 (*const bpf_get_prandom_u32)(void) = (void *)7;
 static u32 (*const bpf_get_smp_processor_id)(void) = (void *)8;
 static long (*const bpf_tail_call)(void *ctx, void *programs, u32 index) = (void *)12;
 static long (*const bpf_csum_diff)(void *from, u32 from_size, void *to, u32 to_size, u32 seed) = (void *)28;
 static long (*const bpf_xdp_adjust_head)(struct xdp_md *ctx, int delta) = (void *)44;
 static long (*const bpf_redirect_map)(void *map, u64 key, u64 fallback) = (void *)51;
 static long (*const bpf_xdp_adjust_tail)(struct xdp_md *ctx, int delta) = (void *)65;
+static struct bpf_sock *(*const bpf_sk_lookup_tcp)(void *ctx, void *tuple, u32 size, u64 netns, u64 flags) = (void *)84;
+static long (*const bpf_sk_release)(struct bpf_sock *socket) = (void *)86;
 static long (*const bpf_probe_read_kernel)(void *to, u32 size, const void *from) = (void *)113;
 static void *(*const bpf_ringbuf_reserve)(void *ring, u64 size, u64 flags) = (void *)131;
 static void (*const bpf_ringbuf_submit)(void *data, u64 flags) = (void *)132;

@@ -23,6 +23,8 @@ enum { NOT_IP = 1 << 20 };
 struct packet {
 	/* Whether its headers are being read from a copy. The compiler knows which. */
 	bool copied;
+	/* Whether self-protection has judged it already. */
+	bool classified;
 	/* Whether a worker wants all transit traffic. */
 	u32 divert;
 	/* The offset of the FIB generation's root. */

@@ -12,8 +12,10 @@ mod memory;
 mod pins;
 mod presence;
 mod program;
+mod protection;
 mod relay;
 mod rule_memory;
+mod shared;
 mod sys;
 mod upgrade;
 
@@ -24,7 +26,9 @@ pub use memory::{Memory, Regions};
 pub use pins::{Mode, Pins};
 pub use presence::Presence;
 pub use program::{Events, Program};
+pub use protection::{Peer, ProtectionMaps};
 pub use rule_memory::RuleMemory;
+pub use shared::{Samples, Shared};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 

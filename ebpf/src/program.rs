@@ -14,7 +14,7 @@ use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use zerocopy::IntoBytes;
 
-use crate::layout::{COUNTER_FORWARDED, COUNTER_GENERAL_PATH, CounterValues, Event, MAX_PORTS, MAX_QUEUES};
+use crate::layout::*;
 use crate::{Context, Memory, Mode, Pins, Regions, Result, RuleMemory};
 
 /// The loaded program. Dropping it leaves its links attached, since they are pinned.
@@ -91,6 +91,7 @@ impl Program {
             sums.as_flattened_mut().iter_mut().zip(cpu.as_flattened()).for_each(|(sum, count)| *sum += count);
         }
         sums.iter_mut().for_each(|port| port[COUNTER_FORWARDED] += port[COUNTER_GENERAL_PATH]);
+        sums.iter_mut().for_each(|port| port[COUNTER_SAMPLE_POOL..=COUNTER_NEXT_SAMPLE].fill(0));
         Ok(sums)
     }
 

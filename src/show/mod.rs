@@ -1,8 +1,10 @@
 //! `peregrine show` and `watch`.
 
+pub mod flows;
 pub mod flowspec;
 mod forwarding;
 mod neighbors;
+pub mod protection;
 mod routes;
 mod running;
 mod security;
@@ -59,6 +61,10 @@ enum Subject {
         #[arg(value_name = "ADDRESS-OR-PREFIX")]
         destination: Option<Destination>,
     },
+    /// The largest flows, prefixes and origin ASes, from packet samples
+    Flows(flows::Args),
+    /// The limits on floods, with each class's counters
+    Protection,
     /// Routes that are flagged as hijacks
     Hijacks,
     /// RPKI sources, and how many paths are valid
@@ -88,6 +94,8 @@ impl Args {
             Subject::Arp => list(router, format, dataplane::Request::Arp, forwarding::arp),
             Subject::Interfaces => list(router, format, dataplane::Request::Interfaces, forwarding::interfaces),
             Subject::Flowspec { destination } => flowspec::show(router, format, destination.map(|it| it.prefix)),
+            Subject::Flows(args) => args.run(router, format),
+            Subject::Protection => list(router, format, dataplane::ExtraRequest::Protection, protection::table),
             Subject::Hijacks => list(router, format, controlplane::Request::ShowHijacks, security::hijacks),
             Subject::Rpki => format.print(&router.one(&controlplane::Request::ShowRpki)?, security::rpki),
             Subject::Config => format.print(&router.one(&controlplane::ExtraRequest::ShowConfig)?, running::describe),

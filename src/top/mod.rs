@@ -27,6 +27,9 @@ pub struct Args {
     /// Print this many updates and exit
     #[arg(short = 'n', long, value_name = "N")]
     count: Option<usize>,
+    /// Start with the largest flows, which the key f switches to and from
+    #[arg(long)]
+    flows: bool,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -38,7 +41,7 @@ impl Args {
         let router = self.file.router()?;
         let first = Sample::take(&router)?;
         router.require(first.is_of_a_running_router())?;
-        let mut screen = Screen::new(Rates::between(&first, &first));
+        let mut screen = Screen::new(Rates::between(&first, &first), self.flows);
         let updates = sample(router, first, Duration::from_millis(self.interval_ms));
 
         if self.count.is_none() && !self.format.json && io::stdout().is_terminal() {
@@ -96,6 +99,7 @@ fn interact(mut terminal: DefaultTerminal, mut screen: Screen, updates: &mpsc::R
         match key.code {
             KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
             KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
+            KeyCode::Char('f') => screen.switch_view(),
             KeyCode::Down | KeyCode::Char('j') => screen.scroll(1),
             KeyCode::Up | KeyCode::Char('k') => screen.scroll(-1),
             KeyCode::PageDown | KeyCode::Char(' ') => screen.scroll(10),

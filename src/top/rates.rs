@@ -7,9 +7,14 @@ use std::time::Instant;
 use anyhow::Result;
 use peregrine_common::api::controlplane::{self, Neighbor, State, Summary};
 use peregrine_common::api::dataplane::{self, Counters, Interface, Status};
+use peregrine_common::api::flows::{Flows, FlowsQuery};
 use serde::Serialize;
 
 use crate::router::{Router, if_running};
+
+/// How far back the flows go, and how many of each kind there are.
+const FLOW_SECONDS: u32 = 5;
+const FLOW_ROWS: u32 = 5;
 
 pub struct Sample {
     time: Instant,
@@ -17,11 +22,15 @@ pub struct Sample {
     neighbors: Vec<Neighbor>,
     status: Option<Status>,
     interfaces: Vec<Interface>,
+    flows: Result<Flows, String>,
 }
 
 impl Sample {
     pub fn take(router: &Router) -> Result<Sample> {
+        let mut query = FlowsQuery::default();
+        (query.seconds, query.count) = (FLOW_SECONDS, FLOW_ROWS);
         Ok(Sample {
+            flows: router.one(&dataplane::ExtraRequest::Flows(query)).map_err(|error| error.to_string()),
             interfaces: if_running(router.all(&dataplane::Request::Interfaces))?.unwrap_or_default(),
             time: Instant::now(),
             status: if_running(router.one(&dataplane::Request::Status))?,
@@ -45,6 +54,13 @@ pub struct Rates {
     pub drops: Vec<Drops>,
     /// The sessions: those that are down first, then the busiest.
     pub sessions: Vec<Session>,
+    /// The largest flows of the last few seconds, or why this user cannot have them, which is `null` in JSON.
+    #[serde(serialize_with = "or_null")]
+    pub flows: Result<Flows, String>,
+}
+
+fn or_null<S: serde::Serializer>(flows: &Result<Flows, String>, serializer: S) -> Result<S::Ok, S::Error> {
+    flows.as_ref().ok().serialize(serializer)
 }
 
 #[derive(Serialize)]
@@ -128,6 +144,7 @@ impl Rates {
             ports,
             drops,
             sessions,
+            flows: now.flows.clone(),
         }
     }
 }
@@ -151,6 +168,7 @@ mod tests {
                 neighbors: vec![],
                 status: None,
                 interfaces,
+                flows: Ok(Flows::default()),
             }
         };
         let busy = sample(2, 1100, &[("martian", 500), ("no-route", 40)]);

@@ -23,6 +23,8 @@ pub struct Screen {
     /// Packets forwarded and routes changed each second, the newest first.
     history: VecDeque<[u64; 2]>,
     scrolled: u16,
+    /// Whether the flows stand in place of the ports and the sessions.
+    shows_flows: bool,
 }
 
 fn number(value: u64) -> String {
@@ -30,8 +32,8 @@ fn number(value: u64) -> String {
 }
 
 impl Screen {
-    pub fn new(rates: Rates) -> Screen {
-        Screen { rates, history: VecDeque::new(), scrolled: 0 }
+    pub fn new(rates: Rates, shows_flows: bool) -> Screen {
+        Screen { rates, history: VecDeque::new(), scrolled: 0, shows_flows }
     }
 
     pub fn update(&mut self, rates: Rates) {
@@ -42,6 +44,10 @@ impl Screen {
 
     pub fn scroll(&mut self, lines: i16) {
         self.scrolled = self.scrolled.saturating_add_signed(lines);
+    }
+
+    pub fn switch_view(&mut self) {
+        (self.shows_flows, self.scrolled) = (!self.shows_flows, 0);
     }
 
     fn totals(&self) -> [u64; 2] {
@@ -78,14 +84,16 @@ impl Screen {
             frame.render_widget(graph.block(Block::new().title(title.reset().bold())), area);
         }
 
-        let is_heading = |line: &str| HEADINGS.iter().any(|heading| line.starts_with(heading));
+        let is_heading =
+            |line: &str| HEADINGS.iter().chain(&show::flows::HEADINGS).any(|heading| line.starts_with(heading));
         let styled = |line| if is_heading(line) { Line::from(line).bold() } else { Line::from(line) };
         let lines: Vec<_> = tables.lines().map(styled).collect();
         let hidden = u16::try_from(lines.len()).unwrap_or(u16::MAX).saturating_sub(body.height);
         self.scrolled = self.scrolled.min(hidden);
         frame.render_widget(Paragraph::new(lines).scroll((self.scrolled, 0)), body);
         let more = optional((hidden > 0).then(|| format!("   arrows scroll, {} more lines", hidden - self.scrolled)));
-        frame.render_widget(Line::from(format!("q quits{more}")).dim(), keys);
+        let other = if self.shows_flows { "ports and neighbors" } else { "flows" };
+        frame.render_widget(Line::from(format!("q quits   f shows {other}{more}")).dim(), keys);
     }
 
     fn print_heading(&self, out: &mut Output) -> Result<()> {
@@ -105,6 +113,13 @@ impl Screen {
     }
 
     fn print_tables(&self, out: &mut Output) -> Result<()> {
+        if self.shows_flows {
+            out.line("")?;
+            return match &self.rates.flows {
+                Ok(flows) => show::flows::describe(out, flows),
+                Err(why) => out.line(format_args!("There are no flows to show: {why}")),
+            };
+        }
         let [port, drop_reason, neighbor] = HEADINGS;
         if self.rates.dataplane.is_some() {
             out.line("")?;

@@ -56,6 +56,16 @@ fn protocol(text: &str) -> Result<u8, &'static str> {
     named.or(text.parse().ok()).ok_or("give tcp, udp, icmp, icmp6, gre, esp, sctp or a number up to 255")
 }
 
+pub fn protocol_name(number: u8) -> String {
+    let named = PROTOCOLS.iter().find(|(_, known)| *known == number);
+    named.map_or_else(|| format!("protocol {number}"), |(name, _)| name.to_string())
+}
+
+/// Formats an address with its port, if it has one.
+pub fn endpoint(address: IpAddr, port: Option<u16>) -> String {
+    port.map_or_else(|| address.to_string(), |port| SocketAddr::new(address, port).to_string())
+}
+
 fn verdicts() -> impl TypedValueParser<Value = Verdict> {
     PossibleValuesParser::new(Verdict::ALL.iter().map(|verdict| verdict.name()))
         .try_map(|name| serde_json::from_value(name.to_lowercase().into()))
@@ -95,16 +105,10 @@ fn describe(out: &mut Output, packet: &TracedPacket) -> Result<()> {
     }
     let (seconds, microseconds) = (packet.time_microseconds / 1_000_000, packet.time_microseconds % 1_000_000);
     let time = format!("{:02}:{:02}:{:02}.{microseconds:06} ", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    let end = |address: IpAddr, port: Option<u16>| {
-        port.map_or_else(|| address.to_string(), |port| SocketAddr::new(address, port).to_string())
-    };
-    let protocol = optional(packet.protocol.map(|number| {
-        let named = PROTOCOLS.iter().find(|(_, known)| *known == number);
-        named.map_or_else(|| format!("protocol {number}"), |(name, _)| name.to_string())
-    }));
+    let protocol = optional(packet.protocol.map(protocol_name));
     let flow = match packet.source.zip(packet.destination) {
         Some((from, to)) => {
-            format!("{protocol} {} > {}", end(from, packet.source_port), end(to, packet.destination_port))
+            format!("{protocol} {} > {}", endpoint(from, packet.source_port), endpoint(to, packet.destination_port))
         }
         None => "not IP".into(),
     };

@@ -22,7 +22,9 @@ fn ten_times_the_buffers_down_each_drop_path_leak_none() -> Result<()> {
     net.right.sysctl("net.ipv4.conf.all.arp_ignore=1")?;
     let router = net.start(
         Engine::AfXdp,
-        "[[static]]\nprefix = '241.0.0.0/8'\ntype = 'blackhole'
+        // With self-protection, the floods would not reach the worker.
+        "[protection]\nenabled = false
+         [[static]]\nprefix = '241.0.0.0/8'\ntype = 'blackhole'
          [[static]]\nprefix = '242.0.0.0/8'\ntype = 'unreachable'",
     )?;
     wait_until("the routes", || Ok(router.status()?.controlplane_routes == 2))?;

@@ -82,12 +82,16 @@ impl Edge {
 
     /// Like [`Edge::new`], with the router started and forwarding.
     pub fn started(lab: &Lab, config: &str) -> Result<Edge> {
+        Edge::new(lab, config)?.start()
+    }
+
+    /// Starts the router, and waits until it forwards.
+    pub fn start(mut self) -> Result<Edge> {
         use peregrine_bench::lab::Plane;
-        let mut edge = Edge::new(lab, config)?;
-        edge.router.start(Plane::Data)?;
-        edge.router.start(Plane::Control)?;
-        edge.wait_forwarding()?;
-        Ok(edge)
+        self.router.start(Plane::Data)?;
+        self.router.start(Plane::Control)?;
+        self.wait_forwarding()?;
+        Ok(self)
     }
 
     pub fn wait_forwarding(&self) -> Result<()> {

@@ -28,7 +28,7 @@ fn whatever_another_user_leaves_under_the_dataplanes_names_it_starts_and_nothing
 }
 
 #[test]
-fn the_control_planes_user_may_ask_for_the_status_but_may_not_trace_packets() -> Result<()> {
+fn the_control_planes_user_may_ask_for_the_status_but_may_not_trace_packets_or_see_flows() -> Result<()> {
     let net = Net::new()?;
     let mut router = net.node.peregrine_stopped(&config(Engine::Xdp, &["eth1", "eth2"], ""))?;
     let channel = Config::load_settings(&router.config_path())?.router.channel_socket();
@@ -52,6 +52,8 @@ fn the_control_planes_user_may_ask_for_the_status_but_may_not_trace_packets() ->
     };
     assert!(net.node.sh(&as_user("nobody", "show interfaces"))?.contains("eth1"));
     net.node.spawn("refused", &as_user("nobody", "trace"))?.wait_log("may not trace packets")?;
+    net.node.spawn("no-flows", &as_user("nobody", "show flows"))?.wait_log("or see flows")?;
+    assert!(net.node.sh(&as_user("nobody", "top -n 1 --interval-ms 100 --json"))?.contains(r#""flows":null"#));
     let operator = net.node.spawn("allowed", &as_user("daemon", "trace"))?;
     wait_until("another user's trace to show a packet", || {
         net.left.ping(RIGHT[0], 1)?;

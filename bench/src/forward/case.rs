@@ -17,6 +17,8 @@ pub(super) enum Case {
     Ipv6Edge,
     #[value(name = "ipv4-64")]
     Ipv4Small,
+    /// `ipv4-64` with sFlow, sampling one packet in 1,000
+    Sflow,
     #[value(name = "ipv6-64")]
     Ipv6Small,
     Ipv4Imix,
@@ -39,6 +41,7 @@ impl Case {
             Case::Ipv4Edge => "IPv4, edge",
             Case::Ipv6Edge => "IPv6, edge",
             Case::Ipv4Small => "IPv4, 64 bytes",
+            Case::Sflow => "IPv4, 64 bytes, sFlow",
             Case::Ipv6Small => "IPv6, 66 bytes",
             Case::Ipv4Imix => "IPv4, IMIX",
             Case::Ipv6Imix => "IPv6, IMIX",
@@ -65,7 +68,7 @@ impl Case {
         let ipv6 = matches!(self, Ipv6Edge | Ipv6Small | Ipv6Imix | Ipv6Large | Ipv6Latency);
         // A veth carries no frame check sequence, so a 64-byte frame has 60 bytes. UDP over IPv6 needs 62.
         let (sizes, count): (&[usize], _) = match self {
-            Ipv4Edge | Ipv6Edge | Ipv4Small | Ipv6Small | Churn => (&[60], WINDOW),
+            Ipv4Edge | Ipv6Edge | Ipv4Small | Ipv6Small | Sflow | Churn => (&[60], WINDOW),
             Ipv4Imix | Ipv6Imix => (&[60, 590, 60, 60, 590, 60, 1514, 60, 590, 60, 60, 590], WINDOW),
             Ipv4Large | Ipv6Large => (&[1514], WINDOW),
             Ipv4Latency | Ipv6Latency | RouteChange => (&[60], 1),

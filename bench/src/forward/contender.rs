@@ -52,6 +52,7 @@ impl Contender {
     pub fn takes_part_in(self, case: Case) -> bool {
         match self {
             Contender::AfXdp | Contender::Xdp => true,
+            _ if case == Case::Sflow => false,
             Contender::Kernel | Contender::NoLookup => !case.changes_routes(),
             Contender::BpfFibLookup | Contender::Testpmd => !case.changes_routes() && !case.is_edge(),
         }
@@ -111,14 +112,20 @@ impl Entry {
             _ => Vec::new(),
         };
         let mut changes = None;
-        let measurement = rig.measure(workload, &case.window(), checks, || match (case, &self.router) {
-            (Case::Churn, Some(router)) => router.churn(&bursts).map(|rate| changes = Some(rate)),
-            (Case::RouteChange, Some(router)) => {
-                let probe = workload.destinations.ipv4[0];
-                router.time_changes(probe, rig.programs.state(), duration).map(|delay| changes = Some(delay))
-            }
-            _ => pause(duration),
-        });
+        let mut measure = || {
+            rig.measure(workload, &case.window(), checks, || match (case, &self.router) {
+                (Case::Churn, Some(router)) => router.churn(&bursts).map(|rate| changes = Some(rate)),
+                (Case::RouteChange, Some(router)) => {
+                    let probe = workload.destinations.ipv4[0];
+                    router.time_changes(probe, rig.programs.state(), duration).map(|delay| changes = Some(delay))
+                }
+                _ => pause(duration),
+            })
+        };
+        let measurement = match (case, &self.router) {
+            (Case::Sflow, Some(router)) => super::sampling::during(&router.peregrine, &rig.tester, measure),
+            _ => measure(),
+        };
         self.router.as_ref().map(Router::ensure_running).transpose()?;
         Ok((measurement.with_context(|| format!("measuring {}", contender.name()))?, changes))
     }

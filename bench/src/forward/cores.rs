@@ -10,7 +10,7 @@ use crate::lab::Node;
 
 /// The two cores of a closed loop.
 #[derive(Clone, Copy, Debug, clap::Args)]
-pub(super) struct Cores {
+pub(crate) struct Cores {
     /// The core that runs the tester
     #[arg(long = "tester-cpu", value_name = "N", default_value_t = 0)]
     pub tester: usize,
@@ -33,7 +33,7 @@ impl Cores {
 /// Moves an interface's receive processing to kernel threads on `core`, and returns them.
 ///
 /// The threads are found by their names, so no other namespace may have an interface of this name.
-pub(super) fn pin_receiving(node: &Node, interface: &str, core: usize) -> Result<Vec<Pid>> {
+pub(crate) fn pin_receiving(node: &Node, interface: &str, core: usize) -> Result<Vec<Pid>> {
     node.enter(|| Ok(fs::write(format!("/sys/class/net/{interface}/threaded"), "1")?))
         .with_context(|| format!("cannot turn on threaded NAPI for {interface}"))?;
     let (name, mut only) = (format!("napi/{interface}-"), CpuSet::new());
@@ -53,7 +53,7 @@ pub(super) fn pin_receiving(node: &Node, interface: &str, core: usize) -> Result
 
 /// The time in which a core did no work, in seconds since boot or as shares of a period.
 #[derive(Clone, Copy)]
-pub(super) struct Unused {
+pub(crate) struct Unused {
     pub idle: f64,
     /// The time in which the core had work, but the virtual machine's host ran something else.
     pub stolen: f64,

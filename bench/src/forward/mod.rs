@@ -5,13 +5,14 @@
 
 mod case;
 mod contender;
-mod cores;
+pub(crate) mod cores;
 pub(crate) mod edge;
 mod field;
 mod kernel_routes;
 mod programs;
-mod rig;
+pub(crate) mod rig;
 mod router;
+mod sampling;
 mod testpmd;
 mod workload;
 
@@ -113,7 +114,9 @@ pub fn run(args: Args) -> Result<()> {
     for round in 1..=args.rounds.rounds {
         progress(format_args!("round {round} of {}", args.rounds.rounds));
         for &case in &cases {
-            for &runner in runners.iter().filter(|runner| runner.contender.takes_part_in(case)) {
+            // An earlier build may have no sFlow.
+            let can_run = |runner: &&Runner| case != Case::Sflow || runner.is_this_build_of_peregrine();
+            for &runner in runners.iter().filter(|runner| runner.contender.takes_part_in(case)).filter(can_run) {
                 let mut tries = Vec::new();
                 let is_calm = |(measured, _): &(Measurement, _)| measured.stolen_percent() <= args.max_stolen.into();
                 while !tries.last().is_some_and(is_calm) && tries.len() < MOST_TRIES {
@@ -187,6 +190,9 @@ fn judge(report: &mut Report) {
         let [changing, quiet] = [Case::Churn.title(), small].map(|case| report.median(case, ours.name(), &RATE));
         let kept = changing.zip(quiet).map(|(changing, quiet)| changing / quiet);
         report.at_least(&format!("{}, rate kept while routes change", ours.name()), kept, 0.9);
+        let sampled = report.median(Case::Sflow.title(), ours.name(), &RATE);
+        let kept = sampled.zip(quiet).map(|(sampled, quiet)| sampled / quiet);
+        report.at_least(&format!("{}, rate kept with sFlow", ours.name()), kept, 0.97);
         let delay = report.median(Case::RouteChange.title(), ours.name(), &DELAY);
         report.at_most(&format!("{}, µs until a change forwards", ours.name()), delay, 1000.0);
     }

@@ -229,7 +229,7 @@ struct Reading {
 }
 
 /// An interface name that no other namespace has, and short enough to be whole in a thread's name.
-fn unique_name() -> String {
+pub(crate) fn unique_name() -> String {
     static COUNT: AtomicU32 = AtomicU32::new(0);
     format!("p{:06x}{:x}", std::process::id(), COUNT.fetch_add(1, Relaxed))
 }

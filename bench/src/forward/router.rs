@@ -40,7 +40,7 @@ fn usual(prefix: &Prefix) -> IpAddr {
 }
 
 pub(super) struct Router {
-    peregrine: Peregrine,
+    pub peregrine: Peregrine,
     speaker: Speaker,
     /// IPv4 prefixes in random order: those under traffic, and the others.
     busy: Vec<Prefix>,

@@ -55,7 +55,7 @@ impl Packet {
     }
 
     /// Fills in the payload's checksum at `offset`.
-    fn summed(mut self, offset: usize) -> Packet {
+    pub(crate) fn summed(mut self, offset: usize) -> Packet {
         let covered = if self.protocol == ICMP { Vec::new() } else { self.pseudo_header() };
         let sum = checksum(&[covered.as_slice(), &self.payload].concat());
         let sum = if sum == 0 && self.protocol == UDP { 0xffff } else { sum };

@@ -56,6 +56,8 @@ pub enum Request {
 pub enum ExtraRequest {
     /// A [`Problem`](crate::problems::Problem) for each fault that this process knows of.
     Problems,
+    /// One list with a [`BestPath`](super::flows::BestPath) or nothing for each prefix, in order.
+    BestPaths { prefixes: Vec<Prefix> },
     /// Reads the kept IRR answers again, and not the configuration file. Each set that changed, as a sentence.
     ReloadIrr,
     /// One [`RunningConfig`](super::reload::RunningConfig).

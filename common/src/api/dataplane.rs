@@ -42,6 +42,10 @@ pub enum ExtraRequest {
     /// An [`Enforcement`](super::flowspec::Enforcement) for each FlowSpec rule, in the order in which they apply. With
     /// `to`, only for the rules that can match traffic to that prefix.
     Flowspec { to: Option<Prefix> },
+    /// One [`Flows`](super::flows::Flows).
+    Flows(super::flows::FlowsQuery),
+    /// A [`ClassStatus`](super::protection::ClassStatus) for each class of self-protection.
+    Protection,
 }
 
 /// The length of the longest match and the gateways that its packets go to, or `None` if there is no route.

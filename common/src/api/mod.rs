@@ -5,7 +5,9 @@
 
 pub mod controlplane;
 pub mod dataplane;
+pub mod flows;
 pub mod flowspec;
+pub mod protection;
 pub mod reload;
 
 use serde::de::{DeserializeOwned, Error};

@@ -11,9 +11,11 @@ mod load;
 mod memory;
 mod neighbor;
 mod policy;
+mod protection;
 mod render;
 mod routing;
 mod security;
+mod sflow;
 mod source;
 mod syntax;
 #[cfg(test)]
@@ -34,8 +36,10 @@ pub use self::irr::{Irr, IrrList, IrrObject};
 pub use self::load::*;
 pub use self::neighbor::*;
 pub use self::policy::*;
+pub use self::protection::{Protection, ProtectionClass};
 pub use self::routing::*;
 pub use self::security::*;
+pub use self::sflow::{Sflow, SflowCollector, SflowInterface};
 use crate::process::Role;
 use crate::{Asn, Prefix};
 
@@ -70,6 +74,9 @@ pub struct Config {
     #[serde(default)]
     pub bmp: Vec<Bmp>,
     pub mrt: Option<Mrt>,
+    pub sflow: Option<Sflow>,
+    #[serde(default)]
+    pub protection: Protection,
     #[serde(default, rename = "group")]
     pub groups: BTreeMap<String, NeighborTable>,
     /// The `[[neighbor]]` tables as written.

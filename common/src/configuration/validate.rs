@@ -138,7 +138,7 @@ fn is_usable(asn: Asn) -> bool {
 
 const RESERVED_ASN: &str = "AS 0 and AS 23456 are reserved, and no router may have them";
 
-fn is_unicast(address: IpAddr) -> bool {
+pub(super) fn is_unicast(address: IpAddr) -> bool {
     !address.is_unspecified() && !address.is_multicast() && address != IpAddr::from([255; 4])
 }
 
@@ -295,6 +295,8 @@ fn static_route(route: &Static) -> Result<(), (&'static str, &'static str)> {
 }
 
 fn services(config: &Config, places: Places<'_>) -> Result<(), Fault> {
+    config.sflow.iter().try_for_each(|sflow| sflow.check(config.dataplane.is_some(), places))?;
+    config.protection.check(places)?;
     if let Some(rpki) = &config.rpki {
         places.require(
             rpki.file.is_some() || !rpki.caches.is_empty(),

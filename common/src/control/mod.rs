@@ -4,11 +4,13 @@
 //! `{"error":"..."}`. Items stream, so a table of a million routes is never held whole on either side, and the closing
 //! line tells a complete answer from one that a dying process cut short.
 
+mod bounded;
 mod client;
 mod server;
 #[cfg(test)]
 mod tests;
 
+pub use bounded::request_one;
 pub use client::{Error, Items, request};
 pub use server::{Gone, Reply, bind, serve};
 

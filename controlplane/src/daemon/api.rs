@@ -69,6 +69,7 @@ impl Daemon {
 
     async fn answer_extra(&self, request: ExtraRequest, reply: Reply) -> Outcome {
         match request {
+            ExtraRequest::BestPaths { prefixes } => each(&reply, vec![self.rib.best_paths(prefixes).await?]).await,
             ExtraRequest::ReloadIrr => each(&reply, self.reload_irr().await?).await,
             ExtraRequest::ShowConfig => each(&reply, vec![self.running_config().await?]).await,
             ExtraRequest::Problems => each(&reply, problems::current()).await,

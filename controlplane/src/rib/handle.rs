@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Instant;
 
 use peregrine_common::api::controlplane::{self as api, Announcement, Explanation, RouteChange, Summary};
+use peregrine_common::api::flows::BestPath;
 use peregrine_common::api::flowspec;
 use peregrine_common::api::reload::Reset;
 use peregrine_common::channel::{ChannelError, Delta, Writer};
@@ -173,6 +174,14 @@ impl Handle {
 
     pub async fn explain(&self, prefix: Prefix) -> Vec<Explanation> {
         self.read(move |rib| rib.explain(&prefix)).await
+    }
+
+    /// The best path of each prefix, for the dataplane's packet samples.
+    pub async fn best_paths(&self, prefixes: Vec<Prefix>) -> Result<Vec<Option<BestPath>>, String> {
+        if prefixes.len() > BestPath::MAX_PREFIXES {
+            return Err(format!("a request may name at most {} prefixes", BestPath::MAX_PREFIXES));
+        }
+        Ok(self.read(move |rib| rib.best_paths(&prefixes)).await)
     }
 
     /// The next page of a listing, and the listing to go on with.

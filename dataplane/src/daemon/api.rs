@@ -44,6 +44,13 @@ impl Api {
             AnyRequest::Basic(request) => self.answer_basic(request, reply).await,
             AnyRequest::Extra(ExtraRequest::Problems) => send_all(&reply, problems::current()).await,
             AnyRequest::Extra(ExtraRequest::Flowspec { .. }) => Ok(()),
+            AnyRequest::Extra(ExtraRequest::Flows(query)) => {
+                self.check_may_trace(&reply).await?;
+                send_all(&reply, [self.router.ask(|router| router.sflow.flows(query)).await?.await?]).await
+            }
+            AnyRequest::Extra(ExtraRequest::Protection) => {
+                send_all(&reply, self.router.ask(|router| router.protection_classes()).await?).await
+            }
             AnyRequest::Extra(_) => Err("this build does not answer that request".into()),
         }
     }
@@ -109,20 +116,21 @@ impl Api {
     }
 
     /// The control plane parses strangers' bytes, so its user must not be able to read other people's traffic.
-    async fn check_may_trace(&self, uid: u32) -> Result<(), String> {
+    async fn check_may_trace(&self, reply: &Reply) -> Result<(), String> {
+        let uid = reply.client_uid().ok_or("cannot tell which user asks")?;
         if uid == 0 || uid == Uid::effective().as_raw() {
             return Ok(());
         }
         let packaged = tokio::task::spawn_blocking(|| User::from_name(PACKAGED_USER)).await;
         let is_packaged = matches!(packaged, Ok(Ok(Some(user))) if user.uid.as_raw() == uid);
         if is_packaged || self.router.ask(move |router| router.feed.has_run_as(uid)).await? {
-            return Err("the control plane's user may not trace packets; ask as root, or as another member of the socket's group".into());
+            return Err("the control plane's user may not trace packets or see flows; ask as root, or as another member of the socket's group".into());
         }
         Ok(())
     }
 
     async fn trace(&self, filter: TraceFilter, reply: &Reply) -> Result<(), String> {
-        self.check_may_trace(reply.client_uid().ok_or("cannot tell which user asks for the trace")?).await?;
+        self.check_may_trace(reply).await?;
         let mut packets = self.router.ask(|router| router.start_trace(filter)).await??;
         loop {
             tokio::select! {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use peregrine_common::configuration::Engine as Choice;
 use peregrine_common::problems::{self, Problem};
-use peregrine_ebpf::layout::{CounterValues, DropReason};
+use peregrine_ebpf::layout::{CounterValues, DIVERT_SCREENED, DropReason};
 use peregrine_ebpf::{Grace, Memory, Presence, Program};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{error, info};
@@ -34,6 +34,8 @@ pub struct Engine {
     links: Links,
     choice: Choice,
     wanted: Option<Plan>,
+    /// Whether the XDP program is to classify the transit that it diverts.
+    screened: bool,
     /// Whether the workers must be replaced even if they can serve what is wanted.
     outdated: bool,
     running: Option<Running>,
@@ -69,6 +71,7 @@ impl Engine {
             links,
             choice,
             wanted: None,
+            screened: false,
             outdated: false,
             running: None,
             starting: None,
@@ -236,9 +239,17 @@ impl Engine {
         self.advance();
     }
 
+    /// Starts or stops the XDP program's classifying of what it diverts.
+    pub fn screen(&mut self, screened: bool) {
+        if std::mem::replace(&mut self.screened, screened) != screened && self.running.is_some() {
+            self.divert();
+        }
+    }
+
     /// Tells the XDP program whether to send all transit traffic to the workers.
     fn divert(&self) {
-        let divert = (self.in_use() == Choice::AfXdp && !self.has_stuck_worker()).into();
+        let wanted = self.in_use() == Choice::AfXdp && !self.has_stuck_worker();
+        let divert = if wanted && self.screened { 1 | DIVERT_SCREENED } else { wanted.into() };
         // Every CPU reads this word for every packet, so it is not written for nothing.
         if self.memory.state().divert.load(SeqCst) != divert {
             self.memory.state().divert.store(divert, SeqCst);

@@ -46,7 +46,13 @@ impl Collector for Metrics {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let mut page = Page::default();
+        let own_metrics = |router: &mut super::Router| {
+            let mut page = Page::default();
+            router.sflow.add_metrics(&mut page);
+            crate::protection::add_metrics(&mut page, &router.protection_classes());
+            page
+        };
+        let mut page = self.router.ask_blocking(own_metrics).unwrap_or_default();
         let state = self
             .router
             .ask_blocking(|router| (router.status(), router.interfaces(), router.feed.deltas, router.feed.errors));

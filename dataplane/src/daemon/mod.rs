@@ -12,6 +12,8 @@
 //! | `statistics` | Adds up the packet counters |
 //! | `loss` | Notices packets that a driver loses before or after the XDP program |
 //! | `tracer` | Runs a packet trace |
+//! | `sflow` | Hands the sFlow exporter its settings and the ports' counters |
+//! | `protection` | Sets and reports the limits on floods |
 
 mod api;
 mod bypass;

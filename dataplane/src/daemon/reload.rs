@@ -26,6 +26,8 @@ impl Router {
         self.feed.orphan_time =
             Some(Duration::from_secs(file.restart.orphan_seconds.into())).filter(|time| !time.is_zero());
         self.export_table = file.kernel.export_table;
+        self.sflow.configure(&file);
+        self.protection.configure(&file, self.topology.host(), &mut self.rules);
         self.resolver.configure(&config);
         self.engine.choose(config.engine);
         self.config = config;
@@ -55,6 +57,8 @@ impl Router {
             icmp_per_second,
             hash_seed
         ));
+        changed.extend((file.sflow != self.sflow.table()).then(|| "[sflow]".to_owned()));
+        changed.extend((file.protection != *self.protection.settings()).then(|| "[protection]".to_owned()));
         let mut need_restart: Vec<_> = differing!(old, new, xdp_mode).collect();
         let outgrown = Capacity::of(&new).regions().trie > self.fib.memory().regions().trie;
         need_restart.extend(outgrown.then(|| "fib-memory-mib".to_owned()));

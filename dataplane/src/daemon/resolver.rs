@@ -15,6 +15,7 @@ use crate::counters::PortCounters;
 use crate::fib::{Fib, Generation};
 use crate::neighbor::{Action, Held, Neighbors, Settings, Table, wire};
 use crate::pipeline::{DropReason, Egress, Outcome, Pipeline};
+use crate::protection::Questions;
 use crate::sys::{self, PacketSocket};
 use crate::trace::{Tap, TraceRecord};
 use crate::worker::Unresolved;
@@ -37,6 +38,7 @@ pub struct Resolver {
     discovery: Watched<Events>,
     unresolved: mpsc::Receiver<Unresolved>,
     socket: PacketSocket,
+    questions: Questions,
     /// Makes the ICMP errors for neighbours that never answer.
     pipeline: Pipeline,
     tap: Arc<ArcSwapOption<Tap>>,
@@ -55,6 +57,7 @@ impl Resolver {
         config: &Dataplane,
         fib: &Fib,
         discovery: Events,
+        questions: Questions,
         tap: Arc<ArcSwapOption<Tap>>,
     ) -> std::io::Result<(Resolver, mpsc::Sender<Unresolved>)> {
         let (mut neighbors, now) = (Neighbors::new(settings(config)), Instant::now());
@@ -64,7 +67,10 @@ impl Resolver {
         let pipeline = Pipeline::new(config.icmp_per_second);
         let (discovery, socket) = (Watched::new(discovery)?, PacketSocket::open()?);
         let (sender, unresolved) = mpsc::channel(UNRESOLVED_BACKLOG);
-        Ok((Resolver { neighbors, counters: Box::default(), discovery, unresolved, socket, pipeline, tap }, sender))
+        Ok((
+            Resolver { neighbors, counters: Box::default(), discovery, unresolved, socket, questions, pipeline, tap },
+            sender,
+        ))
     }
 
     pub fn table(&self) -> Table {
@@ -172,6 +178,7 @@ impl Resolver {
                 Action::Publish((ifindex, address), mac) => fib.set_neighbor(ifindex, address, mac),
                 Action::Solicit((ifindex, address), known) => {
                     if let Some((id, interface)) = generation.interface_by_index(ifindex) {
+                        self.questions.note(id, address);
                         let frame = wire::solicitation(interface, address, known, generation.host_address.ipv4);
                         let _ = self.send(generation, id, &frame);
                     }

@@ -2,10 +2,11 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use peregrine_common::api::dataplane::{TraceFilter, TracedPacket};
+use peregrine_common::api::protection::ClassStatus;
 use peregrine_common::configuration::{Config, Dataplane};
 use peregrine_common::process::{Signal, Signals};
 use peregrine_ebpf::{Pins, Program};
@@ -25,6 +26,8 @@ use super::topology::{Subscriptions, Topology};
 use super::tracer::Tracer;
 use crate::classifier::Store;
 use crate::fib::{Capacity, Fib};
+use crate::protection::Protection;
+use crate::sflow::Sflow;
 use crate::worker::Links;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -50,6 +53,8 @@ pub struct Router {
     pub engine: Engine,
     pub resolver: Resolver,
     pub statistics: Statistics,
+    pub sflow: Sflow,
+    pub protection: Protection,
     losses: LossWatch,
     tracer: Tracer,
 }
@@ -62,13 +67,24 @@ impl Router {
             preflight::check_start(&subscriptions.host(), &config)?;
         }
         let (mut fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
-        let rules = startup::open_rules(&pins, 64 << 20, adopted)?;
+        let mut rules = startup::open_rules(&pins, 64 << 20, adopted)?;
         fib.set_rules(rules.memory().clone());
         let mut program = Program::load(&pins, fib.memory())?;
+        // Before the program takes over from an earlier one, which may be holding off a flood.
+        let mut protection = Protection::new(&mut program)?;
+        protection.configure(&file, &subscriptions.host(), &mut rules);
         let tracer = Tracer::new(program.take_traces()?)?;
-        let (resolver, unresolved) = Resolver::new(&config, &fib, program.take_discovery()?, tracer.tap())
-            .context("cannot open a packet socket")?;
-        let links = Links { fib: fib.published(), unresolved, tap: tracer.tap() };
+        let (resolver, unresolved) =
+            Resolver::new(&config, &fib, program.take_discovery()?, protection.questions(), tracer.tap())
+                .context("cannot open a packet socket")?;
+        let sflow = Sflow::start(&mut program, fib.published()).context("cannot start the sFlow exporter")?;
+        let links = Links {
+            fib: fib.published(),
+            unresolved,
+            tap: tracer.tap(),
+            samples: sflow.intake(),
+            unscreened: protection.unscreened(),
+        };
         let mut router = Router {
             path: path.to_owned(),
             config: config.clone(),
@@ -80,6 +96,8 @@ impl Router {
             engine: Engine::new(fib.memory().clone(), links, config.engine),
             resolver,
             statistics: Statistics::new(&fib.generation()),
+            sflow,
+            protection,
             losses: LossWatch::default(),
             tracer,
             rules,
@@ -147,16 +165,24 @@ impl Router {
 
     /// Brings every part into line with the host and the configuration.
     pub fn reconcile(&mut self) {
-        let applied = self.topology.apply(&self.config, &mut self.fib);
+        let applied = self.topology.apply(&self.config, self.sflow.table().as_ref(), &mut self.fib);
         for port in applied.new_ports {
             self.statistics.restart(port, &self.totals());
         }
+        self.protection.follow_host(self.topology.host());
         self.resolver.follow_interfaces(&applied.before, self.topology.host(), &mut self.fib);
         self.engine.want(plan(&self.config, self.topology.ports(), &self.fib.generation()), applied.released_a_device);
     }
 
     pub fn totals(&self) -> Totals {
         Totals::read(&self.topology.ports().program, &self.engine, &self.resolver, &self.losses)
+    }
+
+    /// The present state of each class of self-protection.
+    pub fn protection_classes(&mut self) -> Vec<ClassStatus> {
+        let (generation, now) = (self.fib.generation(), Instant::now());
+        self.protection.review(&generation, now);
+        self.protection.classes(&generation, now)
     }
 
     pub fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TracedPacket>, String> {
@@ -166,6 +192,7 @@ impl Router {
     fn tick(&mut self, ticks: u64) {
         self.feed.tick(&mut self.fib);
         self.fib.pack();
+        self.engine.screen(self.protection.needs_screening(Instant::now()));
         self.rules.tidy(&mut self.fib);
         if self.tracer.is_running() {
             self.tracer.tick(&self.fib.generation(), self.totals().untraced());
@@ -179,12 +206,17 @@ impl Router {
         }
         if ticks.is_multiple_of(PORT_TICKS) {
             self.engine.tick(&self.fib.generation());
+            self.protection.review(&self.fib.generation(), Instant::now());
             if self.topology.first_unusable().is_some() || self.fib.could_take_more_host_routes() {
                 self.reconcile();
             }
             self.topology.kernel_rules().report(self.topology.host(), &self.fib, self.export_table);
             self.losses.start_sample(&self.fib.generation());
             self.topology.tick(&self.config, &self.fib.generation());
+            if self.sflow.counters_are_due() {
+                let totals = self.totals();
+                self.sflow.export_counters(&self.fib.generation(), |port| self.statistics.of_port(port, &totals));
+            }
         }
     }
 }

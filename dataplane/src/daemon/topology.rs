@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context;
-use peregrine_common::configuration::Dataplane;
+use peregrine_common::configuration::{Dataplane, Sflow};
 use peregrine_common::linux::{self, Host};
 use peregrine_ebpf::layout::{MAX_INTERFACES, MAX_PORTS, PortId};
 use peregrine_ebpf::{Pins, Program};
@@ -146,7 +146,7 @@ impl Topology {
 
     /// Brings the ports and the FIB's interfaces into line with the host and the configuration. When a link has
     /// lost its carrier, nothing that could block comes before the FIB is changed.
-    pub fn apply(&mut self, config: &Dataplane, fib: &mut Fib) -> Applied {
+    pub fn apply(&mut self, config: &Dataplane, sflow: Option<&Sflow>, fib: &mut Fib) -> Applied {
         let selection = select_ports(&self.host, config);
         if self.ports.attach(&self.host, &selection, config.xdp_mode) {
             // A probe that is under way started too early to know of the new port.
@@ -159,6 +159,7 @@ impl Topology {
         let before = fib.generation();
         let mut interfaces = self.ports.interfaces(&selection);
         self.kernel_rules.apply(&self.host, &mut interfaces, fib);
+        crate::sflow::set_rates(sflow, &mut interfaces);
         if let Err(error) = fib.sync_host(&interfaces, &self.host) {
             error!("cannot follow a change to the host: {error}");
         }

@@ -10,6 +10,7 @@ use std::os::unix::net::UnixDatagram;
 use anyhow::ensure;
 use zerocopy::IntoBytes;
 
+const GET_SETTINGS: u32 = 0x01;
 const GET_DRIVER: u32 = 0x03;
 const GET_RINGS: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
@@ -60,6 +61,14 @@ fn text(words: &[u32]) -> String {
 
 pub fn driver(device: &str) -> io::Result<String> {
     Ok(text(&ethtool(device, &[GET_DRIVER], 49)?[1..][..NAME_WORDS]))
+}
+
+/// A link's speed in bits a second, and whether it is full duplex, if its driver says.
+pub fn speed(device: &str) -> Option<(u64, bool)> {
+    // The kernel's `struct ethtool_cmd`, which has the speed in two halves.
+    let settings = ethtool(device, &[GET_SETTINGS], 11).ok()?;
+    let (megabits, duplex) = (settings[7] << 16 | settings[3] & 0xffff, settings[3] >> 16 & 0xff);
+    (megabits != u32::MAX && megabits != 0).then_some((u64::from(megabits) * 1_000_000, duplex != 0))
 }
 
 /// The queues in use. A driver that does not say has one.

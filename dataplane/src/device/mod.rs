@@ -14,7 +14,7 @@ mod tcx;
 pub(crate) use bypassed::BYPASSED_RULES;
 pub use bypassed::bypassed_rules;
 pub use ethtool::{Offload, Queues, driver, has_gro, vlan_stripping};
-pub(crate) use ethtool::{restore_vlan_stripping, rx_ring, stop_vlan_stripping};
+pub(crate) use ethtool::{restore_vlan_stripping, rx_ring, speed, stop_vlan_stripping};
 pub(crate) use features::feature_changes;
 pub use features::{XdpFeatures, xdp_features};
 pub(crate) use link::{frames_arrived, has_program};

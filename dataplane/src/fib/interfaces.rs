@@ -170,6 +170,7 @@ impl Interfaces {
         extension.kind.store(kind, Relaxed);
         extension.lower.store(lower.unwrap_or(id).get().into(), Relaxed);
         extension.redirect_cpus.store(interface.redirect_cpus.unwrap_or(u32::MAX), Relaxed);
+        extension.sample_one_in.store(interface.sample_one_in, Relaxed);
         let members: Vec<_> = interface.bond_members.iter().filter_map(|&member| id_of(member)?.as_port()).collect();
         set_bond_members(memory, port, &members);
         let record = &state.interfaces[id.index()];

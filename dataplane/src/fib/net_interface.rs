@@ -58,6 +58,8 @@ pub struct NetInterface {
     pub takes_jumbo_redirects: bool,
     /// If only the first so many CPUs can redirect to it, how many.
     pub redirect_cpus: Option<u32>,
+    /// On a port: one in how many of the packets that it receives is sampled, or 0.
+    pub sample_one_in: u32,
     /// A bit for each offload that was turned off. It is kept here so that it survives a restart.
     pub offloads: u64,
 }
@@ -124,6 +126,7 @@ impl NetInterface {
             (self.receives_for.is_some(), INTERFACE_BOND_MEMBER),
             (matches!(self.kind, InterfaceKind::Macvlan { .. }), INTERFACE_MACVLAN),
             (self.generic, INTERFACE_GENERIC),
+            (self.sample_one_in != 0, INTERFACE_SAMPLED),
             (self.takes_redirects, INTERFACE_TAKES_REDIRECTS),
             (self.takes_jumbo_redirects, INTERFACE_TAKES_JUMBO_REDIRECTS),
             (self.reverse_path == ReversePath::Loose, INTERFACE_LOOSE),

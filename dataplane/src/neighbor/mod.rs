@@ -15,12 +15,13 @@ use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
+use peregrine_common::Family;
 use peregrine_common::api::dataplane::NeighborState as State;
 
 use self::wire::Claim;
-use crate::packet::Mac;
+use crate::packet::{IPV4_BYTES, IPV6_BYTES, Mac, TYPE_IPV4, TYPE_IPV6, payload};
 use crate::pipeline::{DropReason, InterfaceId};
-use crate::rate::RateLimit;
+use crate::rate::{Quiet, RateLimit};
 
 const RETRANSMIT: Duration = Duration::from_secs(1);
 /// Questions to everyone before a neighbour has failed, and those to its last MAC before them.
@@ -83,6 +84,8 @@ pub struct Neighbors {
     hosts: usize,
     incomplete: VecDeque<Key>,
     new_hosts: HashMap<u32, RateLimit>,
+    /// Of the packets for new hosts. A quiet one gets its host asked for while a scan uses up the limit.
+    senders: Quiet,
     pub settings: Settings,
     output: Output,
 }
@@ -143,8 +146,8 @@ impl Output {
 
 impl Neighbors {
     pub fn new(settings: Settings) -> Neighbors {
-        let (incomplete, new_hosts, output) = Default::default();
-        Neighbors { table: Table::default(), hosts: 0, incomplete, new_hosts, settings, output }
+        let (incomplete, new_hosts, senders, output) = Default::default();
+        Neighbors { table: Table::default(), hosts: 0, incomplete, new_hosts, senders, settings, output }
     }
 
     pub fn table(&self) -> &Table {
@@ -163,7 +166,7 @@ impl Neighbors {
 
     /// Sends a frame once its neighbour is known.
     pub fn hold(&mut self, key: Key, held: Held, now: Instant) {
-        if !self.table.contains_key(&key) && !self.admit(key, now) {
+        if !self.table.contains_key(&key) && !self.admit(key, &held.frame, now) {
             return self.output.actions.push_back(Action::Drop(DropReason::HoldFull, held));
         }
         let output = &mut self.output;
@@ -184,9 +187,18 @@ impl Neighbors {
     }
 
     /// Makes room to ask for a new host, if there is any.
-    fn admit(&mut self, key: Key, now: Instant) -> bool {
+    fn admit(&mut self, key: Key, frame: &[u8], now: Instant) -> bool {
+        let is_quiet = match payload(frame) {
+            Some((TYPE_IPV4, packet)) if packet.len() >= IPV4_BYTES => {
+                self.senders.note_sender(Family::Ipv4, packet, now)
+            }
+            Some((TYPE_IPV6, packet)) if packet.len() >= IPV6_BYTES => {
+                self.senders.note_sender(Family::Ipv6, packet, now)
+            }
+            _ => false,
+        };
         let limit = self.new_hosts.entry(key.0).or_insert(RateLimit::new(NEW_HOSTS_PER_SECOND, NEW_HOSTS_PER_SECOND));
-        if !limit.allows(now) {
+        if !limit.allows_with_credit(now, is_quiet.into()) {
             return false;
         }
         while self.incomplete.len() >= MAX_INCOMPLETE || self.hosts >= self.settings.max_hosts {

@@ -70,6 +70,8 @@ impl Forwarder<'_> {
         if length > mtu && !merged && !V::may_fragment(&ip) {
             return self.refuse(V::FAMILY, packet, arrival.interface, DropReason::TooBig, mtu as u32);
         }
+        self.reporter.with_options +=
+            u64::from(V::has_options(&ip) || V::FAMILY == Family::Ipv6 && ip[6] == HOP_BY_HOP);
         if V::has_options(&ip) {
             options::record(packet, generation, hop);
         }

@@ -10,7 +10,7 @@ use super::forward::{Forwarder, Hop};
 use super::{Outcome, ipv4, ipv6};
 use crate::fib::{Generation, mix};
 use crate::packet::*;
-use crate::rate::RateLimit;
+use crate::rate::{Quiet, RateLimit};
 
 const HOP_LIMIT: u8 = 64;
 /// The source for a router that has no IPv4 address (RFC 7600).
@@ -20,13 +20,19 @@ pub struct Reporter {
     /// Path-MTU discovery has its own allowance, so that a flood of other errors cannot break it.
     too_big: RateLimit,
     others: RateLimit,
+    /// Of the packets that errors are about. Each end that is quiet gives a packet credit over those of a flood.
+    senders: Quiet,
+    destinations: Quiet,
     next_id: u16,
+    /// How many packets with IPv4 options or a hop-by-hop header have been routed since this was last taken.
+    pub with_options: u64,
 }
 
 impl Reporter {
     pub fn new(per_second: u32) -> Reporter {
         let limit = RateLimit::new(per_second, per_second.div_ceil(10));
-        Reporter { too_big: limit, others: limit, next_id: fastrand::u16(..) }
+        let (senders, destinations) = Default::default();
+        Reporter { too_big: limit, others: limit, senders, destinations, next_id: fastrand::u16(..), with_options: 0 }
     }
 }
 
@@ -106,8 +112,11 @@ impl Forwarder<'_> {
             action = self.generation.choose_member(list, flow());
             action = self.generation.next_hop_and_mtu(action).0;
         }
-        let limit = if reason == DropReason::TooBig { &mut self.reporter.too_big } else { &mut self.reporter.others };
-        (action.forwards() && limit.allows(self.now)).then_some(())?;
+        let Reporter { too_big, others, senders, destinations, .. } = self.reporter;
+        let credit = u32::from(senders.note_sender(family, packet, self.now))
+            + u32::from(destinations.note(addresses(family, packet).1, self.now));
+        let limit = if reason == DropReason::TooBig { too_big } else { others };
+        (action.forwards() && limit.allows_with_credit(self.now, credit)).then_some(())?;
 
         let hop = self.hop(action, to, flow);
         let from = Some(own_address(self.generation, hop, to)).filter(|from| !from.is_unspecified())?;

@@ -136,6 +136,11 @@ impl Pipeline {
         forwarder.refuse(family, packet, interface, DropReason::NeighborFailed, 0);
     }
 
+    /// How many packets with IPv4 options or a hop-by-hop header have been routed since the last call.
+    pub(crate) fn take_count_with_options(&mut self) -> u64 {
+        std::mem::take(&mut self.reporter.with_options)
+    }
+
     pub fn outbox(&self) -> &Outbox {
         &self.outbox
     }

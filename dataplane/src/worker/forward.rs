@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use peregrine_common::configuration::Engine;
-use peregrine_ebpf::layout::{COUNTER_UNTRACED, MAX_MTU, MAX_PORTS, PortId, SNAP_BYTES};
+use peregrine_ebpf::layout::{CLASS_OPTIONS, COUNTER_UNTRACED, MAX_MTU, MAX_PORTS, PortId, SNAP_BYTES};
 use smallvec::SmallVec;
 use xsk_rs::FrameDesc;
 
@@ -19,6 +19,7 @@ use crate::fib::Generation;
 use crate::neighbor::Held;
 use crate::packet::TAG_BYTES;
 use crate::pipeline::{DropReason, Egress, Frame, MIN_BUFFER, OutboxFrame, Outcome, Pipeline};
+use crate::sflow::Sampler;
 use crate::sys;
 use crate::trace::TraceRecord;
 
@@ -30,6 +31,7 @@ pub struct Forwarder {
     pub pipeline: Pipeline,
     /// A packet of several frames, in one piece.
     gathered: Vec<u8>,
+    sampler: Sampler,
     pub ports: Ports,
 }
 
@@ -52,6 +54,7 @@ impl Forwarder {
         Forwarder {
             pipeline: Pipeline::new(icmp_per_second),
             gathered: Vec::with_capacity(2 * MAX_MTU as usize),
+            sampler: Sampler::new(ports.links.samples.clone()),
             ports,
         }
     }
@@ -86,6 +89,9 @@ impl Forwarder {
                 self.forward_gathered(generation, socket, now);
             }
         }
+        if let with_options @ 1.. = self.pipeline.take_count_with_options() {
+            self.ports.links.unscreened.add(generation, CLASS_OPTIONS, with_options);
+        }
     }
 
     #[inline]
@@ -102,7 +108,9 @@ impl Forwarder {
         let buffers = descriptors.iter().map(|frame| (unsafe { pool.buffer(frame) }, frame.lengths().data()));
         let mut frames: SmallVec<[Frame; RUN]> = buffers.map(|(buffer, length)| Frame::new(buffer, length)).collect();
         let mut outcomes = [Outcome::Host; RUN];
+        self.sampler.choose(generation, port, &frames);
         self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut outcomes, now);
+        self.sampler.submit(&outcomes);
         for ((descriptor, frame), outcome) in descriptors.iter_mut().zip(frames).zip(outcomes) {
             if let Outcome::Forward { port: out, .. } = outcome {
                 if let Some(socket) = self.ports.senders[own_pool][out.index()] {
@@ -119,7 +127,7 @@ impl Forwarder {
                 }
             }
             self.ports.pools[own_pool].free.push(*descriptor);
-            self.ports.count_drop(port, outcome);
+            self.ports.count_drop(generation, port, outcome);
         }
         self.pipeline.outbox().frames().for_each(|outgoing| self.ports.post(port, outgoing));
     }
@@ -138,12 +146,14 @@ impl Forwarder {
         let length = self.gathered.len();
         self.gathered.resize(length + MIN_BUFFER, 0);
         let (mut frames, mut outcomes) = ([Frame::new(&mut self.gathered, length)], [Outcome::Host]);
+        self.sampler.choose(generation, port, &frames);
         self.ports.run(&mut self.pipeline, generation, port, &mut frames, &mut outcomes, now);
+        self.sampler.submit(&outcomes);
         if let Outcome::Forward { port: out, .. } = outcomes[0] {
             let sent = self.ports.send_copy(out, frames[0].bytes());
             self.ports.counters.count_outcome(port, sent);
         }
-        self.ports.count_drop(port, outcomes[0]);
+        self.ports.count_drop(generation, port, outcomes[0]);
         self.pipeline.outbox().frames().for_each(|outgoing| self.ports.post(port, outgoing));
     }
 }
@@ -190,7 +200,8 @@ impl Ports {
         }
     }
 
-    fn count_drop(&self, port: PortId, outcome: Outcome) {
+    fn count_drop(&self, generation: &Generation, port: PortId, outcome: Outcome) {
+        self.links.unscreened.note(generation, outcome);
         match outcome {
             Outcome::Drop(reason) => self.counters.count_outcome(port, Err(reason)),
             // The XDP program saw an earlier generation, and only it can pass a packet to the kernel.

@@ -41,6 +41,8 @@ use self::socket::{Place, QueueBusy, Socket};
 use crate::counters::{Counter, PortCounters};
 use crate::fib::Published;
 use crate::neighbor::Held;
+use crate::protection::Unscreened;
+use crate::sflow;
 use crate::trace::Tap;
 
 /// Closing a socket waits for an RCU grace period, so this many are closed at once.
@@ -59,6 +61,8 @@ pub struct Links {
     pub fib: Published,
     pub unresolved: mpsc::Sender<Unresolved>,
     pub tap: Arc<ArcSwapOption<Tap>>,
+    pub samples: sflow::Intake,
+    pub unscreened: Arc<Unscreened>,
 }
 
 /// What all workers of a set are told. The bell wakes them to look.

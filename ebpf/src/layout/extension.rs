@@ -46,7 +46,9 @@ structures! {
         lower: AtomicU32,
         /// With [`INTERFACE_FEW_QUEUES`](super::INTERFACE_FEW_QUEUES): how many CPUs have a queue to send by.
         redirect_cpus: AtomicU32,
-        spare: [AtomicU32; 13],
+        /// With [`INTERFACE_SAMPLED`](super::INTERFACE_SAMPLED): one in how many packets is sampled.
+        sample_one_in: AtomicU32,
+        spare: [AtomicU32; 12],
     }
 
     /// The end of the FIB.

@@ -20,13 +20,17 @@
 
 mod extension;
 mod outcomes;
+mod protection;
 mod rules;
+mod sampling;
 mod state;
 mod words;
 
 pub use self::extension::*;
 pub use self::outcomes::*;
+pub use self::protection::*;
 pub use self::rules::*;
+pub use self::sampling::*;
 pub use self::state::*;
 pub use self::words::*;
 pub use crate::compat::{COUNTERS, Reason};
@@ -35,5 +39,8 @@ pub use crate::compat::{COUNTERS, Reason};
 pub fn c_header() -> String {
     let constants = [state::c_constants(), extension::c_constants(), outcomes::c_constants(), outcomes::c_reasons()];
     let rules = rules::c_constants() + &rules::c_structures();
-    format!("#pragma once\n{}{}{}{rules}", constants.concat(), state::c_structures(), extension::c_structures())
+    let sampling = sampling::c_constants() + &sampling::c_structures();
+    let protection = protection::c_constants() + &protection::c_structures();
+    let steps = [rules, sampling, protection].concat();
+    format!("#pragma once\n{}{}{}{steps}", constants.concat(), state::c_structures(), extension::c_structures())
 }

@@ -17,6 +17,10 @@ constants! {
     /// Those of the packets that the XDP program forwarded which its fast path declined. In the program's map they
     /// are counted here alone, which saves it an addition.
     COUNTER_GENERAL_PATH: usize = COUNTER_SLOTS - 1;
+    /// Not counts, but each CPU's state of sampling: the count of received packets at which its next sample is due,
+    /// and how many packets that sample stands at the end of.
+    COUNTER_NEXT_SAMPLE: usize = COUNTER_SLOTS - 2;
+    COUNTER_SAMPLE_POOL: usize = COUNTER_SLOTS - 3;
     /// How many counters a port has. With more, those of all ports would not fit in one per-CPU value.
     COUNTER_SLOTS: usize = 64;
 
@@ -71,9 +75,11 @@ reasons! {
     RedirectFailed = "redirect-failed",
     /// The port's device received the packet, and the XDP program never saw it.
     Unseen = "unseen",
+    /// The packet's class was over its limit in `[protection]`, and a worker or the kernel might have delivered it.
+    ProtectionLimit = "protection-limit",
 }
 
-const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_GENERAL_PATH);
+const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_SAMPLE_POOL);
 
 impl DropReason {
     /// The place of this reason's count among a port's counters.

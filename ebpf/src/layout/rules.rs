@@ -22,6 +22,8 @@ constants! {
     /// The places in [`Rules::published`].
     SLOT_FILTERS: usize = 0;
     SLOT_FLOWSPEC: usize = 1;
+    /// Self-protection has meters, and publishes nothing.
+    SLOT_PROTECTION: usize = 2;
     SLOTS: usize = 4;
 
     /// [`Key::kind`] is the protocol, with this bit if the key has its ports or its ICMP type and code.

@@ -103,6 +103,8 @@ constants! {
     INTERFACE_MACVLAN: u32 = 1 << 12;
     /// The interface has no IPv4 address, so a DHCP client may be waiting for an offer on it.
     INTERFACE_UNADDRESSED: u32 = 1 << 13;
+    /// On a port: what it receives is [sampled](super::InterfaceExtension::sample_one_in).
+    INTERFACE_SAMPLED: u32 = 1 << 19;
 
     /// The bits of [`State::owner`] that the kernel clears when the owner dies.
     OWNER_MASK: u32 = 0x3fff_ffff;
@@ -160,7 +162,7 @@ structures! {
         root: AtomicU32,
         /// A robust futex: a thread id while workers are serving.
         owner: AtomicU32,
-        /// Whether all transit traffic goes to the workers.
+        /// Not 0 if all transit traffic goes to the workers. It may have [`DIVERT_SCREENED`](super::DIVERT_SCREENED).
         divert: AtomicU32,
         /// The outcomes that are being traced, as a bit for each one's counter. The bit of
         /// [`COUNTER_DROPS`](super::COUNTER_DROPS) stands for every drop. In format 1, each reason had its own.

@@ -1,5 +1,6 @@
 //! Answers to the operator's questions. All of them are worked out from a [`RibView`], which can change nothing.
 
+mod best_paths;
 mod conflicts;
 pub mod describe;
 mod explain;

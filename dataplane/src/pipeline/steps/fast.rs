@@ -21,7 +21,7 @@ pub const STEP_INGRESS_FLAGS: u32 = 0;
 /// The flags of an egress for which [`match_out`] is called.
 pub const STEP_EGRESS_FLAGS: u32 = 0;
 /// The flags of steps that watch from outside the pipeline, and so do not bear on it.
-pub const OBSERVER_FLAGS: u32 = 0;
+pub const OBSERVER_FLAGS: u32 = INTERFACE_SAMPLED;
 
 /// What matching tells the fast path to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,6 +17,7 @@ const UNKNOWN_FLAG: u32 = 1 << 31;
 /// The ways in which the devices under the interfaces differ.
 const DEVICE_SETTINGS: &[Setting] = &[
     |_nic| {},
+    |sampled| sampled.sample_one_in = 3,
     |unnumbered| unnumbered.unaddressed = true,
     |few_queues| few_queues.redirect_cpus = Some(u32::MAX),
     |generic| generic.generic = true,
@@ -132,6 +133,7 @@ fn every_combination_of_steps_gives_the_same_result_on_every_path() {
             reconfigure(&mut fib, |interface| {
                 (interface.partial_checksums, interface.merged_packets) = (false, false);
                 (interface.generic, interface.redirect_cpus, interface.unaddressed) = (false, None, false);
+                interface.sample_one_in = 0;
                 settings.iter().for_each(|set| set(interface));
             });
             let ingress = fib.generation().interface_by_index(1).unwrap().1.clone();
