@@ -7,7 +7,7 @@ use std::time::Duration;
 use peregrine_common::{AfiSafi, Family};
 use tracing::{info, warn};
 
-use super::inbound::{Batch, PrefixLimit, stale};
+use super::inbound::{Announcement, Batch, PrefixLimit, entries_for, stale};
 use super::outbound::{AdjRibOut, Export};
 use super::table::{Peer, PeerId, Presence, Task};
 use super::{Backlog, Rib};
@@ -115,15 +115,19 @@ impl Rib {
         if SCATTERED.contains(&batch.nlri.len()) {
             self.routes.table().warm(batch.nlri.iter().map(|nlri| &nlri.prefix));
         }
+        let entries = entries_for(self.routes.table_mut(), batch);
         for item in &batch.items {
             match item {
                 Item::Announce { attrs, next_hop, nlri } => {
-                    let (attrs, nlri) = (Attrs(&batch.attrs[attrs.clone()]), &batch.nlri[nlri.clone()]);
-                    let prepared = Some((&*prepared, announcements));
+                    let announcement = Announcement {
+                        attrs: Attrs(&batch.attrs[attrs.clone()]),
+                        next_hop: *next_hop,
+                        nlri: &batch.nlri[nlri.clone()],
+                        entries: &entries[nlri.start..],
+                        prepared: Some((&prepared, announcements)),
+                    };
                     announcements += 1;
-                    if let Err(PrefixLimit(family)) =
-                        self.inbound.announce(&mut self.routes, peer, attrs, *next_hop, nlri, prepared)
-                    {
+                    if let Err(PrefixLimit(family)) = self.inbound.announce(&mut self.routes, peer, announcement) {
                         return self.stop_at_prefix_limit(peer, family);
                     } else if self.enforce_accepted_limit(peer) {
                         return;

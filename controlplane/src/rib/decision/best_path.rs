@@ -52,6 +52,7 @@ impl Candidate<'_> {
     }
 
     /// The last four steps, which only break ties.
+    #[inline]
     pub fn tie_break(&self) -> (u32, usize, IpAddr, u32) {
         let (mut id, mut clusters) = (self.peer.router_id.to_bits(), 0);
         if self.attr_set.tags.has(mark::INTERNAL | mark::CONFEDERATION) {
@@ -73,7 +74,11 @@ fn keep_least<'a, K: Ord + Copy>(
     if candidates.len() < 2 {
         return;
     }
-    let Some(least) = candidates.iter().map(&key).min() else { return };
+    let first = key(&candidates[0]);
+    if candidates[1..].iter().all(|candidate| key(candidate) == first) {
+        return;
+    }
+    let least = candidates.iter().map(&key).fold(first, K::min);
     candidates.retain(|candidate| {
         let own = key(candidate);
         if own != least {
@@ -111,7 +116,7 @@ pub fn decide<'a>(
     // (c) MED, among the routes of each neighbouring AS.
     if candidates.iter().any(|c| c.attr_set.med() != candidates[0].attr_set.med()) {
         let group = |c: &Candidate<'_>| if options.always_compare_med { Asn(0) } else { c.attr_set.neighbor_as() };
-        candidates.sort_by_cached_key(|c| (group(c), c.attr_set.med()));
+        candidates.sort_unstable_by_key(|c| (group(c), c.attr_set.med()));
         let mut lowest = None;
         candidates.retain(|c| match lowest {
             Some((asn, med)) if asn == group(c) && med < c.attr_set.med() => {

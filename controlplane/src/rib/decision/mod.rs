@@ -21,7 +21,7 @@ pub use self::resolve::Resolver;
 use self::throttle::DecisionThrottle;
 use crate::rib::fib::{Fib, Plan};
 use crate::rib::settings::Settings;
-use crate::rib::table::{Candidates, FibRoute, Path, PrefixId, Routes, Table, touched};
+use crate::rib::table::{Candidate, Candidates, Entry, FibRoute, Path, PrefixId, Routes, Table, touched};
 
 pub struct Decision {
     recursion: Recursion,
@@ -94,13 +94,7 @@ impl Decision {
     fn decide(&mut self, routes: &mut Routes, fib: &mut Fib, id: PrefixId) -> bool {
         let entry = &routes.table()[id];
         let mut candidates = Candidates::new();
-        let winner = match &entry.paths[..] {
-            [only] => routes.candidate(&entry.prefix, only),
-            paths => {
-                gather(routes, &entry.prefix, paths, &mut candidates);
-                best_path::best(&mut candidates, &routes.settings().decision)
-            }
-        };
+        let winner = choose(routes, entry, &mut candidates);
         let (before, best) = (entry.best_attrs(), winner.map(|winner| winner.attrs));
         let fib_plan = match routes.forwards() && !routes.is_within_local_network(&entry.prefix) {
             false => None,
@@ -135,15 +129,32 @@ impl Decision {
     }
 }
 
-/// Adds to `candidates` the paths that could win. Most lose on their rank, and their next hops need not be looked at.
-#[inline]
-fn gather<'a>(routes: &'a Routes, prefix: &Prefix, paths: &'a [Path], candidates: &mut Candidates<'a>) {
+/// An entry's best path. If there are others that lost to it only on a tie-break, `equal` gets them and it.
+#[inline(always)]
+fn choose<'a>(routes: &'a Routes, entry: &'a Entry, equal: &mut Candidates<'a>) -> Option<Candidate<'a>> {
     let rank = |path: &Path| path.verdict.accepted().map_or(u64::MAX, |attrs| routes.attr_sets()[attrs].rank());
-    let least = paths.iter().map(rank).min();
-    for path in paths.iter().filter(|path| Some(rank(path)) == least) {
-        routes.candidate(prefix, path).into_iter().for_each(|candidate| candidates.push(candidate));
+    let (mut leader, others) = entry.paths.split_first()?;
+    if others.is_empty() {
+        return routes.candidate(&entry.prefix, leader);
     }
-    if candidates.is_empty() {
-        *candidates = routes.candidates(prefix, paths);
+    // Most paths lose on their rank, and their next hops need not be looked at.
+    let (mut least, mut tied) = (rank(leader), false);
+    for path in others {
+        let rank = rank(path);
+        tied = rank == least || tied && rank > least;
+        (leader, least) = if rank < least { (path, rank) } else { (leader, least) };
     }
+    if tied {
+        for path in entry.paths.iter().filter(|path| rank(path) == least) {
+            if let Some(candidate) = routes.candidate(&entry.prefix, path) {
+                equal.push(candidate);
+            }
+        }
+    } else if let Some(winner) = routes.candidate(&entry.prefix, leader) {
+        return Some(winner);
+    }
+    if equal.is_empty() {
+        *equal = routes.candidates(&entry.prefix, &entry.paths);
+    }
+    best_path::best(equal, &routes.settings().decision)
 }

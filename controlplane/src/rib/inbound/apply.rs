@@ -188,7 +188,7 @@ impl Inbound {
     }
 
     /// The path that import makes of a route. `index` is its place in its announcement, if that was prepared.
-    #[inline]
+    #[inline(always)]
     pub(super) fn apply_import(
         &mut self,
         routes: &mut Routes,

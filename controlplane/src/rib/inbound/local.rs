@@ -110,7 +110,10 @@ impl Inbound {
         match &route {
             // Our own sources have no prefix limit.
             Some((attrs, next_hop)) => {
-                _ = self.announce(routes, local.peer(), attrs.view(), *next_hop, &[prefix.into()], None)
+                let (nlri, entries) = (&[prefix.into()], &[routes.table_mut().entry_for(&prefix)]);
+                let route =
+                    super::Announcement { attrs: attrs.view(), next_hop: *next_hop, nlri, entries, prepared: None };
+                _ = self.announce(routes, local.peer(), route);
             }
             None => self.withdraw(routes, local.peer(), &[prefix.into()]),
         }

@@ -25,7 +25,7 @@ use self::hijack::Hijacks;
 pub use self::import::{Facts, Import};
 pub use self::local::{LocalRoute, Origination, aggregate, announced, redistributed};
 pub use self::prepare::{Batch, ImportThread, SessionImports};
-pub use self::receive::{MAX_PATHS_OF_PREFIX, PrefixLimit};
+pub use self::receive::{Announcement, MAX_PATHS_OF_PREFIX, PrefixLimit, entries_for};
 use crate::damping::Damper;
 use crate::link::SessionId;
 use crate::rib::log_limit::LogLimit;

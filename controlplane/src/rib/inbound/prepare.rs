@@ -59,13 +59,13 @@ impl Batch {
 pub struct Prepared {
     import: Arc<Import>,
     /// One for each announcement of the batch.
-    announcements: Vec<Announcement>,
+    announcements: Vec<Drafted>,
     drafts: Vec<u8>,
     /// For each prefix of the batch, whether its announcement's draft is for it.
     fits: Vec<bool>,
 }
 
-struct Announcement {
+struct Drafted {
     screened: Screened,
     /// The draft's place in [`Prepared::drafts`], which is empty if there is none.
     draft: Range<usize>,
@@ -88,8 +88,8 @@ impl Prepared {
     fn new(import: &Arc<Import>, updates: &UpdateBatch) -> Arc<Prepared> {
         let mut prepared = Prepared {
             import: import.clone(),
-            announcements: Vec::with_capacity(updates.items.len()),
-            drafts: Vec::with_capacity(updates.attrs.len() + 56 * updates.items.len()),
+            announcements: Vec::with_capacity(updates.items.len().next_power_of_two()),
+            drafts: Vec::with_capacity((updates.attrs.len() + 44 * updates.items.len()).next_power_of_two()),
             fits: vec![false; updates.nlri.len()],
         };
         let (mut edited, mut questions) = (AttrsBuf::default(), Questions::default());
@@ -107,7 +107,7 @@ impl Prepared {
                 }
             }
             let (draft, tells_valid_apart) = (start..prepared.drafts.len(), questions.tells_valid_apart());
-            prepared.announcements.push(Announcement { screened, draft, nlri: nlri.clone(), tells_valid_apart });
+            prepared.announcements.push(Drafted { screened, draft, nlri: nlri.clone(), tells_valid_apart });
         }
         Arc::new(prepared)
     }
@@ -139,7 +139,7 @@ impl Prepared {
     /// The preparation of the batch's `index`-th announcement.
     #[inline]
     pub fn get(&self, index: usize) -> Option<Preparation<'_>> {
-        let Announcement { screened, draft, nlri, tells_valid_apart } = self.announcements.get(index)?;
+        let Drafted { screened, draft, nlri, tells_valid_apart } = self.announcements.get(index)?;
         (!draft.is_empty()).then(|| Preparation {
             screened: *screened,
             draft: Draft(&self.drafts[draft.clone()]),

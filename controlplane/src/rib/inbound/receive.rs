@@ -7,9 +7,9 @@ use peregrine_common::{AfiSafi, Family};
 use super::Inbound;
 use super::apply::{Memo, Subject};
 use super::prepare::Prepared;
-use crate::rib::table::{HopKey, Path, PeerId, PrefixId, Routes, Slice};
+use crate::rib::table::{HopKey, Path, PeerId, PrefixId, Routes, Slice, Table};
 use crate::wire::attrs::{Attrs, NextHop};
-use crate::wire::batch::Nlri;
+use crate::wire::batch::{Item, Nlri, UpdateBatch};
 
 /// The most paths that one neighbour may have for one prefix. Further ones are refused.
 pub const MAX_PATHS_OF_PREFIX: usize = 16_384;
@@ -20,17 +20,39 @@ const LOOK_AHEAD: usize = 3;
 /// A neighbour has announced more routes of this family than `max-prefixes` allows. The caller must end its session.
 pub struct PrefixLimit(pub Family);
 
+/// Routes that share their attributes.
+pub struct Announcement<'a> {
+    pub attrs: Attrs<'a>,
+    pub next_hop: NextHop,
+    pub nlri: &'a [Nlri],
+    /// The entries of `nlri`, followed by those of the routes that come next.
+    pub entries: &'a [PrefixId],
+    /// The prepared batch that the routes came in, if there is one, and the number of announcements before theirs.
+    pub prepared: Option<(&'a Prepared, usize)>,
+}
+
+/// The entry of each prefix that a batch announces, made if need be. A withdrawn one has a default route's instead.
+///
+/// With all the entries known, each can be fetched from memory a few routes before it is needed.
+pub fn entries_for(table: &mut Table, batch: &UpdateBatch) -> Vec<PrefixId> {
+    let mut entries = vec![PrefixId::default(); batch.nlri.len()];
+    for item in &batch.items {
+        if let Item::Announce { nlri, .. } = item {
+            for (entry, nlri) in entries[nlri.clone()].iter_mut().zip(&batch.nlri[nlri.clone()]) {
+                *entry = table.entry_for(&nlri.prefix);
+            }
+        }
+    }
+    entries
+}
+
 impl Inbound {
-    /// Stores a peer's paths to `nlri`, each with the verdict on it. `prepared` is the prepared batch that they came in,
-    /// if there is one, with the number of announcements before theirs.
+    /// Stores a peer's paths, each with the verdict on it.
     pub fn announce(
         &mut self,
         routes: &mut Routes,
         peer: PeerId,
-        attrs: Attrs<'_>,
-        next_hop: NextHop,
-        nlri: &[Nlri],
-        prepared: Option<(&Prepared, usize)>,
+        Announcement { attrs, next_hop, nlri, entries, prepared }: Announcement<'_>,
     ) -> Result<(), PrefixLimit> {
         let import = self.import(peer);
         let interface = match &routes.peers()[peer].session {
@@ -50,15 +72,14 @@ impl Inbound {
         let (damping, max_paths) = (import.damping, u64::from(routes.settings().config.router.max_paths));
 
         for (index, &Nlri { ref prefix, path_id }) in nlri.iter().enumerate() {
-            let family = prefix.family();
-            let id = routes.table_mut().entry_for(prefix);
+            let (family, id) = (prefix.family(), entries[index]);
+            routes.warm_for_put(&entries[index..]);
             let (entry, source) = (&routes.table()[id], &routes.peers()[peer]);
             let (place, epoch) = (entry.find(peer, path_id), source.adj_rib_in[family].epoch());
             match place {
                 _ if source.adj_rib_in[family].against_limit() >= source.max_prefixes
                     && place.ok().is_none_or(|at| entry.paths[at].epoch != epoch) =>
                 {
-                    routes.table_mut().touch(id, 0);
                     return Err(PrefixLimit(family));
                 }
                 Err(_)
@@ -67,7 +88,6 @@ impl Inbound {
                             && entry.paths_of(peer).len() >= MAX_PATHS_OF_PREFIX =>
                 {
                     self.refused += 1;
-                    routes.table_mut().touch(id, 0);
                     continue;
                 }
                 Ok(at) if damping && routes.attr_set(&entry.paths[at]).received().view() != attrs => {
@@ -112,7 +132,7 @@ impl Inbound {
 
     /// [`Routes::put`], with hijack detection told of the path that comes and the one that goes. `began_here`
     /// says that the path was received with no AS in it, from within our own.
-    #[inline]
+    #[inline(always)]
     pub(super) fn store(
         &mut self,
         routes: &mut Routes,

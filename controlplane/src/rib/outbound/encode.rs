@@ -98,7 +98,9 @@ impl Shared {
     /// If the UPDATEs are for `only` one neighbour, its own routes are left out from the start.
     pub fn new(routes: &Routes, export: &Export, words: &[Word], only: Option<PeerId>) -> Shared {
         let entries = routes.table();
-        let (mut items, mut individual) = (Vec::with_capacity(words.len() * 64), vec![0; words.len()]);
+        // Buffers of a few sizes are used again and again, where the allocator would keep some of every size.
+        let count = words.iter().map(|word| word.1.count_ones() as usize).sum::<usize>();
+        let (mut items, mut individual) = (Vec::with_capacity(count.next_power_of_two()), vec![0; words.len()]);
         let mut last = None;
         let mut peer_of = |attrs| {
             last.take_if(|(same, _)| *same != attrs);
@@ -125,7 +127,7 @@ impl Shared {
             routes,
             export,
             words,
-            out: Messages { bytes: Vec::with_capacity(items.len() * 20), count: 0 },
+            out: Messages { bytes: Vec::with_capacity((items.len() * 16).next_power_of_two()), count: 0 },
             announced: vec![0; words.len()],
             too_long: 0,
             buffers: Default::default(),

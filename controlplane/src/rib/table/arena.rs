@@ -7,11 +7,12 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-const PAGE_BYTES: usize = 64 * 1024;
+/// Nine of these fill one of the allocator's pages of 512 KiB, where seven of 64 KiB would leave an eighth unused.
+const PAGE_BYTES: usize = 56 * 1024;
 /// The low bits of a record's number are its slot in its page.
 const SLOT_BITS: u32 = 11;
-const MIN_SLOT_BYTES: usize = PAGE_BYTES >> SLOT_BITS;
-/// So many pages hold at least 32 GiB.
+const MIN_SLOT_BYTES: usize = PAGE_BYTES.div_ceil(1 << SLOT_BITS);
+/// So many pages hold at least 28 GiB.
 const MAX_PAGES: usize = 1 << (31 - SLOT_BITS);
 
 #[derive(Default)]
@@ -56,7 +57,7 @@ impl Arena {
         let with_room = self.with_room.entry(size as u32).or_default();
         let number = with_room.first().copied().unwrap_or_else(|| {
             let number = self.unused_pages.pop().unwrap_or(self.pages.len() as u32);
-            assert!((number as usize) < MAX_PAGES, "the RIB holds more than 32 GiB of attributes");
+            assert!((number as usize) < MAX_PAGES, "the RIB holds more than 28 GiB of attributes");
             self.pages.resize_with(self.pages.len().max(number as usize + 1), Page::default);
             let bytes = Vec::with_capacity(PAGE_BYTES.max(size));
             self.pages[number as usize] = Page { bytes, slot_bytes: size as u32, ..Page::default() };

@@ -94,6 +94,15 @@ pub(super) fn write(Attrs(mut kept): Attrs<'_>, Attrs(mut other): Attrs<'_>, out
     out.push(END);
 }
 
+/// How many of `bytes` the difference at their start takes.
+pub(super) fn length(bytes: &[u8]) -> usize {
+    let mut at = 0;
+    while bytes[at] != END {
+        at += 1 + if bytes[at] & !COUNT == INSERT { usize::from(bytes[at] & COUNT) + 1 } else { 0 };
+    }
+    at + 1
+}
+
 /// The pieces of the form that `difference` makes of `kept`, in order. Anything may follow the difference's end.
 pub(super) fn apply<'a>(Attrs(mut kept): Attrs<'a>, mut difference: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
     std::iter::from_fn(move || {
@@ -142,6 +151,7 @@ mod tests {
             (0..random.u8(..4)).for_each(|_| edit(&mut random, &mut kept));
             let followed = [difference(&kept, &other), vec![COPY; 3]].concat();
             assert_eq!(Vec::from_iter(apply(kept.view(), &followed)).concat(), other.view().0);
+            assert_eq!(length(&followed), followed.len() - 3);
         }
     }
 

@@ -21,8 +21,8 @@ use super::attr_diff;
 use super::slab::NextHopId;
 use super::tags::{Tags, mark};
 use super::verdict::Rejection;
-use crate::wire::as_path::AsPath;
-use crate::wire::attrs::{Attrs, code};
+use crate::wire::as_path::{AsPath, SegmentKind};
+use crate::wire::attrs::{Attrs, code, flag};
 
 /// Seeded afresh in each process, so that a neighbour cannot choose sets that collide.
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
@@ -31,31 +31,31 @@ static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 #[repr(C, packed)]
 pub struct AttrSet {
     pub(super) references: u32,
-    pub(super) hash: u32,
     pub next_hop: NextHopId,
     pub tags: Tags,
     /// The path's length and origin, as in [`AttrSet::rank`].
     path_rank: u16,
-    origin_as: u32,
-    /// The length of the attributes, below the bits of [`has`].
+    /// The length of the attributes, the bits of [`has`], and the place of the origin AS.
     layout: u32,
     /// The attributes, the rest of the record, and then other records.
     tail: [u8],
 }
 
-const HEADER_BYTES: usize = 28;
+const HEADER_BYTES: usize = 20;
 /// Two sets with one next hop are equal if their records are equal from here on.
 const CONTENTS: usize = offset_of!(AttrSet, tags);
 
 /// The bits of [`AttrSet::layout`].
 mod has {
-    pub const LENGTH: u32 = (1 << 24) - 1;
-    pub const REJECTION: u32 = 1 << 24;
-    pub const RECEIVED_NEXT_HOP: u32 = 1 << 25;
-    pub const DIFFERENCE: u32 = 1 << 26;
-    pub const MED: u32 = 1 << 27;
+    pub const LENGTH: u32 = (1 << 19) - 1;
+    pub const REJECTION: u32 = 1 << 19;
+    pub const RECEIVED_NEXT_HOP: u32 = 1 << 20;
+    pub const DIFFERENCE: u32 = 1 << 21;
+    pub const MED: u32 = 1 << 22;
     /// The AS path was empty until policy prepended to it. Nothing else that policy does can change the origin.
-    pub const NEW_ORIGIN: u32 = 1 << 28;
+    pub const NEW_ORIGIN: u32 = 1 << 23;
+    /// The top byte says where in the attributes the origin AS is. It is 0 if that is further on, or there is none.
+    pub const ORIGIN_AT_SHIFT: u32 = 24;
 }
 
 /// Where each step's field starts in [`AttrSet::rank`].
@@ -127,13 +127,24 @@ impl AttrSet {
     }
 
     /// The first AS of the path, or 0 where it names none.
+    #[inline]
     pub fn neighbor_as(&self) -> Asn {
+        // Nearly every set begins with ORIGIN and a short AS_PATH whose first segment is a sequence.
+        if let [_, code::ORIGIN, 1, _, flag::TRANSITIVE, code::AS_PATH, 6..=255, 2, 1..=255, a, b, c, d, ..] =
+            *self.attrs().0
+        {
+            return Asn(u32::from_be_bytes([a, b, c, d]));
+        }
         self.attrs().as_path().first().unwrap_or_default()
     }
 
     #[inline]
     pub fn origin_as(&self) -> Asn {
-        Asn(self.origin_as)
+        let at = (self.layout >> has::ORIGIN_AT_SHIFT) as usize;
+        match self.tail[at..].first_chunk().filter(|_| at > 0) {
+            Some(&bytes) => Asn(u32::from_be_bytes(bytes)),
+            None => self.attrs().as_path().origin().unwrap_or_default(),
+        }
     }
 
     /// Whether the route began in our own AS or confederation.
@@ -205,11 +216,29 @@ impl AttrSet {
         (self.next_hop, self.tags) == (other.next_hop, other.tags) && self.attrs() == other.attrs()
     }
 
+    /// The hash that the set was interned with.
+    pub(super) fn hash(&self) -> u32 {
+        let numbers = (self.layout & (has::REJECTION | has::RECEIVED_NEXT_HOP)).count_ones() as usize;
+        let difference = self.rest_from(has::DIFFERENCE).map_or(0, attr_diff::length);
+        let record = &self.as_bytes()[..HEADER_BYTES + self.attrs().0.len() + 4 * numbers + difference];
+        with_next_hop(hash_contents(record), self.next_hop)
+    }
+
     /// Whether this is the set that `draft` stands for, given that their next hops are the same.
     #[inline]
     pub(super) fn has_contents_of(&self, draft: Draft<'_>) -> bool {
         self.as_bytes()[CONTENTS..].starts_with(&draft.0[CONTENTS..])
     }
+}
+
+#[inline]
+fn hash_contents(record: &[u8]) -> u32 {
+    (HASHER.hash_one(&record[CONTENTS..]) >> 32) as u32
+}
+
+#[inline]
+fn with_next_hop(hash: u32, next_hop: NextHopId) -> u32 {
+    hash.wrapping_add(next_hop.0.wrapping_mul(0x9e37_79b9))
 }
 
 /// What import made of a route's attributes.
@@ -224,6 +253,8 @@ pub enum Outcome<'a> {
 }
 
 /// A set's record, complete but for its next hop. Making one needs no table, so any thread can do it.
+///
+/// It has no references yet, and keeps the hash of its contents in their place.
 #[derive(Clone, Copy)]
 pub struct Draft<'a>(pub &'a [u8]);
 
@@ -234,6 +265,8 @@ impl<'a> Draft<'a> {
             Outcome::Rejected(rejection) => (received, Some((has::REJECTION, rejection.to_number()))),
             Outcome::Accepted { attrs, received_next_hop: id } => (attrs, id.map(|id| (has::RECEIVED_NEXT_HOP, id.0))),
         };
+        // A message holds 64 KiB, and policy can fill four more attributes at most.
+        assert!(attrs.0.len() <= has::LENGTH as usize, "a route has more than 512 KiB of attributes");
         let (mut origin, mut path, mut layout) = (2, AsPath::default(), attrs.0.len() as u32);
         for attribute in attrs.iter().take_while(|attribute| attribute.code <= code::MED) {
             match (attribute.code, attribute.value) {
@@ -242,6 +275,13 @@ impl<'a> Draft<'a> {
                 (code::MED, _) => layout |= has::MED,
                 _ => {}
             }
+        }
+
+        if let Some(origin) = path.public_segments().last().filter(|last| last.kind == SegmentKind::Sequence)
+            && let Some(origin) = origin.members.last()
+        {
+            let at = u8::try_from(origin.as_ptr().addr() - attrs.0.as_ptr().addr()).unwrap_or(0);
+            layout |= u32::from(at) << has::ORIGIN_AT_SHIFT;
         }
 
         let start = out.len();
@@ -260,15 +300,15 @@ impl<'a> Draft<'a> {
         let set = AttrSet::at_mut(record);
         // An AS_PATH has no room for more hops than these bits can count.
         set.path_rank = (path.hops().min(0x3fff) as u16) << rank::HOPS | u16::from(origin) << rank::ORIGIN;
-        (set.tags, set.origin_as, set.layout) = (tags, path.origin().unwrap_or_default().0, layout);
-        AttrSet::at_mut(record).hash = (HASHER.hash_one(&record[CONTENTS..]) >> 32) as u32;
+        (set.tags, set.layout) = (tags, layout);
+        AttrSet::at_mut(record).references = hash_contents(record);
         Draft(record)
     }
 
     /// The hash of the set that this becomes with `next_hop`.
     #[inline]
     pub(super) fn hash(self, next_hop: NextHopId) -> u32 {
-        AttrSet::at(self.0).hash.wrapping_add(next_hop.0.wrapping_mul(0x9e37_79b9))
+        with_next_hop(AttrSet::at(self.0).references, next_hop)
     }
 }
 

@@ -2,6 +2,9 @@
 //!
 //! Sets are freed only between rounds. Within one, equal ids therefore mean equal routes.
 
+use peregrine_common::cpu::prefetch;
+use smallvec::SmallVec;
+
 use super::arena::Arena;
 use super::attr_set::{AttrSet, Draft};
 use super::hash_index::HashIndex;
@@ -31,6 +34,12 @@ impl AttrStore {
         self.index.warm(draft.hash(next_hop));
     }
 
+    /// Starts loading a set's header.
+    #[inline]
+    pub(super) fn warm_set(&self, id: AttrId) {
+        prefetch(self.records.get(id.0).as_ptr());
+    }
+
     /// Finds or makes a set. It lasts until the end of the round, and longer if it is held.
     pub(super) fn intern(&mut self, draft: Draft<'_>, next_hop: NextHopId, hops: &mut NextHops) -> Verdict {
         let hash = draft.hash(next_hop);
@@ -38,7 +47,7 @@ impl AttrStore {
         let id = self.index.find(hash, |id| same(&self[AttrId(id)])).unwrap_or_else(|place| {
             let id = self.records.insert(draft.0);
             let set = AttrSet::at_mut(self.records.get_mut(id));
-            (set.references, set.hash, set.next_hop) = (LISTED, hash, next_hop);
+            (set.references, set.next_hop) = (LISTED, next_hop);
             hops.hold(next_hop);
             hops.hold(set.received_next_hop());
             self.index.insert(place, hash, id);
@@ -59,23 +68,33 @@ impl AttrStore {
         set.references -= 1;
         if set.references == 0 {
             set.references = LISTED;
-            self.index.warm(set.hash);
             self.idle.push(id);
         }
     }
 
     /// Frees the attribute sets that nothing holds.
     pub(super) fn collect(&mut self, hops: &mut NextHops) {
-        for id in self.idle.drain(..).rev() {
-            let set = AttrSet::at_mut(self.records.get_mut(id.0));
-            set.references &= !LISTED;
-            if set.references == 0 {
-                self.index.remove(set.hash, id.0);
+        // A few at a time, so that their waits for the index overlap.
+        for ids in self.idle.rchunks(16) {
+            let mut unheld = SmallVec::<[(AttrId, u32); 16]>::new();
+            for &id in ids.iter().rev() {
+                let set = AttrSet::at_mut(self.records.get_mut(id.0));
+                set.references &= !LISTED;
+                if set.references == 0 {
+                    let hash = set.hash();
+                    self.index.warm(hash);
+                    unheld.push((id, hash));
+                }
+            }
+            for (id, hash) in unheld {
+                let set = AttrSet::at(self.records.get(id.0));
+                self.index.remove(hash, id.0);
                 hops.release(set.next_hop);
                 hops.release(set.received_next_hop());
                 self.records.remove(id.0);
             }
         }
+        self.idle.clear();
     }
 }
 

@@ -52,7 +52,7 @@ impl Routes {
     }
 
     /// The path, if it takes part in the decision.
-    #[inline]
+    #[inline(always)]
     pub fn candidate<'a>(&'a self, prefix: &Prefix, path: &'a Path) -> Option<Candidate<'a>> {
         let candidate = self.accepted(path)?;
         let hop = &self.next_hops[candidate.attr_set.next_hop];

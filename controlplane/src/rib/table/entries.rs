@@ -40,8 +40,10 @@ impl Default for Table {
             holders: Holders::default(),
         };
         for family in Family::ALL {
-            table.entry_for(&Prefix::default_route(family));
+            let id = table.entry_for(&Prefix::default_route(family));
+            table.untouch(id);
         }
+        table.touched.clear();
         table
     }
 }
@@ -62,10 +64,14 @@ impl Table {
         self.index.get_each(prefixes, |id| prefetch_all(std::slice::from_ref(&self.entries[PrefixId(id)])));
     }
 
-    /// The prefix's entry, made if need be. Touch a new one, or it is never freed.
+    /// The prefix's entry, made if need be. A new one is touched, so that it goes again if nothing is put in it.
     #[inline]
     pub fn entry_for(&mut self, prefix: &Prefix) -> PrefixId {
-        let make = || self.entries.insert(Entry::new(*prefix)).0;
+        let make = || {
+            let id = self.entries.insert(Entry::new(*prefix));
+            self.touched.push(id);
+            id.0
+        };
         PrefixId(self.index.get_or_insert_near(&mut self.cursor, prefix, make))
     }
 

@@ -181,7 +181,7 @@ impl Default for Entry {
 
 impl Entry {
     pub(super) fn new(prefix: Prefix) -> Entry {
-        Entry { prefix, state: state::IN_USE, ..Entry::default() }
+        Entry { prefix, state: state::IN_USE, touched: touched::LISTED, ..Entry::default() }
     }
 
     /// The attribute set of the best path. `Routes::best` gives its peer too.

@@ -19,24 +19,31 @@ pub enum PathList {
     Many(Box<Vec<Path>>),
 }
 
+/// Puts `path` at `at` among a few paths, whose last place is free.
+#[inline]
+fn move_back(paths: &mut [Path], at: usize, mut path: Path) {
+    paths[at..].iter_mut().for_each(|place| std::mem::swap(place, &mut path));
+}
+
 impl PathList {
     #[inline]
     pub(super) fn insert(&mut self, at: usize, path: Path) {
-        /// `paths` with `path` at `at`, and with copies of it in any places that are left.
-        #[inline]
-        fn with<const N: usize>(paths: &[Path], at: usize, path: Path) -> [Path; N] {
-            std::array::from_fn(
-                |to| if to == at { path } else { *paths.get(to - usize::from(to > at)).unwrap_or(&path) },
-            )
-        }
         match self {
             PathList::Empty => *self = PathList::One(path),
-            PathList::One(only) => *self = PathList::Two(Box::new(with(&[*only], at, path))),
-            PathList::Two(paths) => *self = PathList::Few(3, Box::new(with(&paths[..], at, path))),
-            PathList::Few(count @ ..4, paths) => (*count, **paths) = (*count + 1, with(&paths[..], at, path)),
+            PathList::One(only) => *self = PathList::Two(Box::new(if at == 0 { [path, *only] } else { [*only, path] })),
+            PathList::Two(two) => {
+                let mut paths = Box::new([two[0], two[1], path, path]);
+                move_back(&mut paths[..3], at, path);
+                *self = PathList::Few(3, paths);
+            }
+            PathList::Few(count @ ..4, paths) => {
+                *count += 1;
+                move_back(&mut paths[..usize::from(*count)], at, path);
+            }
             PathList::Few(_, paths) => {
                 let mut more = Vec::with_capacity(8);
-                more.extend(with::<5>(&paths[..], at, path));
+                more.extend_from_slice(&paths[..]);
+                more.insert(at, path);
                 *self = PathList::Many(Box::new(more));
             }
             PathList::Many(paths) => {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use peregrine_common::cpu::prefetch;
 use peregrine_common::{AfiSafi, Family};
 
 use super::Routes;
@@ -21,52 +22,80 @@ pub enum PathChange {
 impl Routes {
     /// Stores a path at its `place` in the entry, over the one there if that is `Ok`. Returns the path that it
     /// replaced, if that was different.
+    #[inline(always)]
+    pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, path: Path) -> Option<Path> {
+        match place {
+            Ok(at) => self.replace(id, family, at, path),
+            Err(at) => {
+                self.add(id, family, at, path);
+                None
+            }
+        }
+    }
+
+    /// Notes that a path has just come.
     #[inline]
-    pub fn put(&mut self, id: PrefixId, family: Family, place: Result<usize, usize>, mut path: Path) -> Option<Path> {
-        let is_repeat =
-            |old: &Path| old.verdict == path.verdict || self.attr_set(old).was_received_like(self.attr_set(&path));
-        let repeated = place.ok().map(|at| self.table[id].paths[at]).filter(is_repeat);
-        match (repeated, path.path_id()) {
-            (Some(old), _) => path.id_or_time = old.id_or_time,
-            (None, 0) => path.id_or_time = self.uptime_seconds,
-            (None, path_id) => _ = self.numbered_since.insert((id, path.peer, path_id), self.uptime_seconds),
+    fn stamp(&mut self, id: PrefixId, path: &mut Path) {
+        match path.path_id() {
+            0 => path.id_or_time = self.uptime_seconds,
+            path_id => _ = self.numbered_since.insert((id, path.peer, path_id), self.uptime_seconds),
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, id: PrefixId, family: Family, at: usize, mut path: Path) {
+        self.stamp(id, &mut path);
+        self.count_in(family, &path);
+        let entry = &mut self.table.entries[id];
+        entry.paths.insert(at, path);
+        self.peers[path.peer].prefixes.insert(id);
+        if let Some(log) = &mut self.path_log {
+            log.push(PathChange::Stored(path.peer, id));
+        }
+        // A path that loses before MED changes no winner, though it may be the FIB's backup.
+        let hopeless = match (path.verdict.accepted(), entry.best_attrs()) {
+            (None, _) => true,
+            (Some(new), Some(best)) => !self.forwards && self.attr_sets[new].rank() > self.attr_sets[best].rank(),
+            (Some(_), None) => false,
+        };
+        self.table.touch(id, touched::CHANGED | if hopeless { 0 } else { touched::DECIDE });
+    }
+
+    fn replace(&mut self, id: PrefixId, family: Family, at: usize, mut path: Path) -> Option<Path> {
+        let old = self.table[id].paths[at];
+        if old.verdict == path.verdict || self.attr_set(&old).was_received_like(self.attr_set(&path)) {
+            path.id_or_time = old.id_or_time;
+        } else {
+            self.stamp(id, &mut path);
         }
         self.count_in(family, &path);
         let entry = &mut self.table.entries[id];
-        match place {
-            Ok(at) => {
-                let old = std::mem::replace(&mut entry.paths[at], path);
-                if let Some(log) = &mut self.path_log
-                    && (old.verdict, old.epoch) != (path.verdict, path.epoch)
-                {
-                    log.push(PathChange::Stored(path.peer, id));
-                    if old.verdict.accepted().is_some() && path.verdict.accepted().is_none() {
-                        log.push(PathChange::Lost(path.peer, Nlri { prefix: entry.prefix, path_id: path.path_id() }));
-                    }
-                }
-                self.count_out(family, &old);
-                let differs = (old.verdict, old.flags) != (path.verdict, path.flags);
-                if differs {
-                    self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
-                }
-                differs.then_some(old)
+        entry.paths[at] = path;
+        if let Some(log) = &mut self.path_log
+            && (old.verdict, old.epoch) != (path.verdict, path.epoch)
+        {
+            log.push(PathChange::Stored(path.peer, id));
+            if old.verdict.accepted().is_some() && path.verdict.accepted().is_none() {
+                log.push(PathChange::Lost(path.peer, Nlri { prefix: entry.prefix, path_id: path.path_id() }));
             }
-            Err(at) => {
-                entry.paths.insert(at, path);
-                self.peers[path.peer].prefixes.insert(id);
-                if let Some(log) = &mut self.path_log {
-                    log.push(PathChange::Stored(path.peer, id));
-                }
-                // A path that loses before MED changes no winner, though it may be the FIB's backup.
-                let hopeless = match (path.verdict.accepted(), entry.best_attrs()) {
-                    (None, _) => true,
-                    (Some(new), Some(best)) => {
-                        !self.forwards && self.attr_sets[new].rank() > self.attr_sets[best].rank()
-                    }
-                    (Some(_), None) => false,
-                };
-                self.table.touch(id, touched::CHANGED | if hopeless { 0 } else { touched::DECIDE });
-                None
+        }
+        self.count_out(family, &old);
+        let differs = (old.verdict, old.flags) != (path.verdict, path.flags);
+        if differs {
+            self.table.touch(id, touched::CHANGED | touched::DECIDE | touched::LOST);
+        }
+        differs.then_some(old)
+    }
+
+    /// Starts loading what [`Routes::put`] will read for the later of `ids`: first an entry, and then what it points to.
+    #[inline]
+    pub fn warm_for_put(&self, ids: &[PrefixId]) {
+        if let Some(&[near, .., far]) = ids.get(8..17) {
+            prefetch(&self.table[far]);
+            let entry = &self.table[near];
+            if let Some(best) = entry.best_attrs() {
+                prefetch(entry.paths.as_ptr());
+                self.attr_sets.warm_set(best);
             }
         }
     }

@@ -6,7 +6,8 @@ use std::ops::{Index, IndexMut};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-const PAGE: usize = 1 << 10;
+/// Pages of so many entries fill the allocator's own pages almost exactly.
+const PAGE: usize = 1 << 9;
 
 pub trait Id: Copy {
     fn new(index: usize) -> Self;

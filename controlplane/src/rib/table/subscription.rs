@@ -105,6 +105,7 @@ mod tests {
     fn an_empty_entry_lasts_as_long_as_any_subscription_holds_it() {
         let (mut table, prefix) = (Table::default(), "192.0.2.0/24".parse().unwrap());
         let id = table.entry_for(&prefix);
+        table.untouch(id);
         let mut subscriptions = vec![table.subscribe(), table.subscribe()];
         subscriptions.iter_mut().for_each(|subscription| _ = subscription.tell(id, true));
         let mut survives = || {
