@@ -1,6 +1,7 @@
 //! The `peregrine` binary: arguments in, text or JSON out.
 
 mod act;
+mod allocator;
 mod check;
 mod cli;
 mod daemon;
@@ -22,9 +23,6 @@ mod trace;
 use std::process::ExitCode;
 
 use clap::Parser;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let outcome = match cli::Command::try_parse() {
