@@ -7,7 +7,9 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use libmimalloc_sys::{mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc, mi_zalloc_aligned};
+use libmimalloc_sys::{
+    mi_free, mi_malloc, mi_malloc_aligned, mi_realloc, mi_realloc_aligned, mi_zalloc, mi_zalloc_aligned,
+};
 
 #[global_allocator]
 static ALLOCATOR: Mimalloc = Mimalloc;
@@ -46,7 +48,8 @@ unsafe impl GlobalAlloc for Mimalloc {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let (block, align) = (block.cast(), layout.align());
         // SAFETY: the caller promises that the block is ours, and uses it again only if this returns null.
-        unsafe { if needs_aligning(layout) { mi_realloc_aligned(block, size, align) } else { mi_realloc(block, size) } }.cast()
+        unsafe { if needs_aligning(layout) { mi_realloc_aligned(block, size, align) } else { mi_realloc(block, size) } }
+            .cast()
     }
 }
 
@@ -56,7 +59,9 @@ mod tests {
 
     #[test]
     fn every_block_has_the_alignment_that_was_asked_for() {
-        for (size, align) in (1..300).chain([24_576, 1 << 20]).flat_map(|size| [1, 8, 16, 64, 4096].map(|it| (size, it))) {
+        for (size, align) in
+            (1..300).chain([24_576, 1 << 20]).flat_map(|size| [1, 8, 16, 64, 4096].map(|it| (size, it)))
+        {
             let [layout, larger] = [size, size * 3].map(|size| Layout::from_size_align(size, align).unwrap());
             // SAFETY: no size is 0, and each block is freed once, with its layout.
             unsafe {

@@ -313,3 +313,41 @@ impl<'a> Draft<'a> {
 }
 
 const _: () = assert!(offset_of!(AttrSet, layout) + 4 == HEADER_BYTES);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::as_path::write_segments;
+    use crate::wire::attrs::{AttrsBuf, Origin};
+
+    #[test]
+    fn a_set_names_the_ends_of_its_path_whatever_its_length_and_segments() {
+        use SegmentKind::{ConfedSequence, Sequence, Set};
+        for kinds in
+            [&[Sequence][..], &[Sequence, Set], &[Set, Sequence], &[ConfedSequence, Sequence], &[ConfedSequence]]
+        {
+            for length in [0, 1, 2, 30, 61, 62, 63, 64, 300] {
+                let (mut path, mut received) = (Vec::new(), AttrsBuf::new(Origin::Igp, &[]));
+                kinds.iter().for_each(|&kind| write_segments(kind, (1..=length).map(Asn), &mut path));
+                received.set(code::AS_PATH, &path);
+                let mut imported = received.clone();
+                imported.add_community(9);
+                if kinds[0] != ConfedSequence {
+                    imported.prepend(Sequence, &[Asn(9)]);
+                }
+
+                let (mut out, next_hop) = (Vec::new(), NextHopId(0));
+                let outcome = Outcome::Accepted { attrs: imported.view(), received_next_hop: Some(NextHopId(7)) };
+                let draft = Draft::write(&mut out, received.view(), Tags::default(), outcome);
+                let (set, before, after) = (AttrSet::at(draft.0), AsPath(&path), imported.view().as_path());
+                assert_eq!(
+                    [set.neighbor_as(), set.origin_as(), set.received_origin().asn],
+                    [after.first(), after.origin(), before.origin()].map(Option::unwrap_or_default),
+                    "{before}"
+                );
+                assert_eq!((set.received().view(), set.received_next_hop()), (received.view(), NextHopId(7)));
+                assert_eq!(set.hash(), draft.hash(next_hop));
+            }
+        }
+    }
+}
