@@ -18,13 +18,15 @@ pub struct Args {
 
 /// What is said about a file that loads. The host's networks and routes count, where they can be read.
 pub fn warnings(config: &Config) -> Vec<String> {
-    let host = (!config.router.announce.is_empty()).then(peregrine_common::linux::snapshot);
+    let host =
+        (!config.router.announce.is_empty() || !config.filters.is_empty()).then(peregrine_common::linux::snapshot);
     config.warnings_on(&host.and_then(Result::ok).unwrap_or_default())
 }
 
 impl Args {
     pub fn run(self) -> Result<()> {
         let config = Config::load(self.file.path())?;
+        peregrine_dataplane::check_filters(&config).map_err(anyhow::Error::msg)?;
         let warnings = warnings(&config);
         let interfaces = config.dataplane.as_ref().map(|dataplane| &dataplane.interfaces);
         let neighbors: Vec<_> = config.neighbors.iter().map(|neighbor| neighbor.endpoint.to_string()).collect();

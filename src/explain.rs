@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use peregrine_common::api::controlplane::{ExplainedPath, Explanation, Request};
-use peregrine_common::api::dataplane::{FibEntry, RouteSource};
+use peregrine_common::api::dataplane::{self, FibEntry, RouteSource};
+use peregrine_common::api::filters::{FilterExplanation, Traffic};
 use peregrine_common::api::protection::ClassStatus;
 use serde::Serialize;
 
@@ -18,6 +19,21 @@ pub struct Args {
     /// Where the traffic is going
     #[arg(value_name = "ADDRESS-OR-PREFIX")]
     destination: Destination,
+    /// For filters: where the traffic comes from
+    #[arg(long, value_name = "ADDRESS")]
+    source: Option<Destination>,
+    /// For filters: tcp, udp, icmp, icmp6, or a number
+    #[arg(long, value_parser = crate::trace::protocol)]
+    protocol: Option<u8>,
+    /// For filters: the traffic's source port
+    #[arg(long, value_name = "PORT")]
+    source_port: Option<u16>,
+    /// For filters: the traffic's destination port
+    #[arg(long, value_name = "PORT")]
+    destination_port: Option<u16>,
+    /// For filters: where the traffic arrives
+    #[arg(short, long, value_name = "NAME")]
+    interface: Option<String>,
     #[command(flatten)]
     format: Format,
     #[command(flatten)]
@@ -33,6 +49,8 @@ struct Answer {
     flowspec: Vec<show::flowspec::Row>,
     /// The class of self-protection that the traffic is in, if any.
     protection: Option<ClassStatus>,
+    /// What each filter that the traffic may pass does with it.
+    filters: Vec<FilterExplanation>,
 }
 
 impl Args {
@@ -43,8 +61,19 @@ impl Args {
         router.require(routes.is_some() || fib.is_some())?;
         let flowspec = show::flowspec::rows(&router, Some(self.destination.prefix))?;
         let protection = fib.as_ref().and_then(|entry| show::protection::class_of(&router, entry));
-        self.format.print(&Answer { routes, fib, flowspec, protection }, |out, answer| {
+        let mut traffic = Traffic::to(self.destination.prefix);
+        (traffic.source, traffic.protocol) = (self.source.map(|source| source.prefix), self.protocol);
+        (traffic.source_port, traffic.destination_port) = (self.source_port, self.destination_port);
+        traffic.interface = self.interface;
+        let asks_of_filters = traffic != Traffic::to(self.destination.prefix);
+        let filters = match if_running(router.all(&dataplane::ExtraRequest::ExplainFilters { traffic })) {
+            Err(error) if asks_of_filters => return Err(error),
+            // A dataplane that is too old to know the request has no filters.
+            answer => answer.ok().flatten().unwrap_or_default(),
+        };
+        self.format.print(&Answer { routes, fib, flowspec, protection, filters }, |out, answer| {
             describe(out, self.destination, answer)?;
+            show::describe_filters(out, &answer.filters)?;
             if answer.flowspec.is_empty() {
                 return Ok(());
             }

@@ -1,8 +1,8 @@
 //! `peregrine reload` and `confirm`.
 //!
 //! Either process may refuse a file, and then neither may change. So the dataplane is asked whether it would take it,
-//! the control plane takes it, and then the dataplane does. Only the control plane can roll back, so with
-//! `--confirm-seconds` the last step waits for `confirm`.
+//! the control plane takes it, and then the dataplane does. The dataplane can roll back only its filters, so with
+//! `--confirm-seconds` it takes those at once and the rest at `confirm`.
 
 use anyhow::{Context, Result};
 use peregrine_common::api::reload::FullReload;
@@ -14,6 +14,8 @@ use serde::Serialize;
 use crate::output::{Format, Output, Table};
 use crate::router::{File, Router, if_running};
 
+/// What the dataplane calls its filters among the keys that change.
+const FILTERS: &str = "filters";
 const HALF_APPLIED: &str = "the control plane took the file, but the dataplane did not";
 
 #[derive(clap::Args)]
@@ -41,13 +43,20 @@ struct Outcome {
 impl Args {
     pub fn run(self) -> Result<()> {
         // Parse the file here first, where an error can be shown with its line.
-        let config = Config::load_settings(self.file.path())?;
+        let config = Config::load_for_dataplane(self.file.path())?;
         let router = self.file.router()?;
         let mut dataplane = reload_dataplane(&router, &config, true).context("nothing was changed")?;
         let request = controlplane::Request::Reload { dry_run: self.dry_run, confirm_seconds: self.confirm_seconds };
         let controlplane = router.one(&request)?;
         if !self.dry_run && self.confirm_seconds.is_none() {
             dataplane = reload_dataplane(&router, &config, false).context(HALF_APPLIED)?;
+        }
+        if let Some((confirm_seconds, foreseen)) = self.confirm_seconds.zip(dataplane.as_ref()) {
+            let tried = router.tell(&dataplane::ExtraRequest::TryFilters { confirm_seconds });
+            // A dataplane that is too old to know the request has no filters to change.
+            if foreseen.changed.iter().any(|key| key == FILTERS) {
+                tried.context(HALF_APPLIED)?;
+            }
         }
         let mut warnings = crate::check::warnings(&config);
         match (config.dataplane.is_some(), router.is_running(Role::Dataplane)) {
@@ -68,7 +77,10 @@ impl Args {
         let dataplane = dataplane.clone().unwrap_or_default();
         let when = if self.confirm_seconds.is_some() { " on confirmation" } else { "" };
         let changes: Vec<_> = (controlplane.changes.iter().cloned())
-            .chain(dataplane.changed.iter().map(|key| format!("{}{key} changes{when}", table_of(key))))
+            .chain(dataplane.changed.iter().map(|key| match key.as_str() {
+                FILTERS => "the filters in force are replaced".into(),
+                _ => format!("{}{key} changes{when}", table_of(key)),
+            }))
             .chain(dataplane.need_restart.iter().map(|key| format!("[dataplane] {key} changes at the next restart")))
             .collect();
         changes.iter().try_for_each(|change| out.hanging("- ", change))?;

@@ -6,6 +6,7 @@ mod counters;
 mod daemon;
 pub mod device;
 pub mod fib;
+mod filter;
 mod neighbor;
 mod packet;
 pub mod pipeline;
@@ -18,3 +19,4 @@ mod worker;
 
 pub use compat::select;
 pub use daemon::{CAPABILITIES, detach, is_pinned, run, select_ports};
+pub use filter::check_filters;

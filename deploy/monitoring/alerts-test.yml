@@ -264,6 +264,34 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'peregrine_filter_exceeded_packets_total{router="good",filter="edge",rule="icmp"}'
+        values: 7x40
+      - series: 'peregrine_filter_exceeded_packets_total{router="bad",filter="edge",rule="icmp"}'
+        values: 0+600x40
+      - series: 'peregrine_rule_memory_total_bytes{router="good"}'
+        values: 64x40
+      - series: 'peregrine_rule_memory_used_bytes{router="good"}'
+        values: 20x40
+      - series: 'peregrine_rule_memory_total_bytes{router="bad"}'
+        values: 64x40
+      - series: 'peregrine_rule_memory_used_bytes{router="bad"}'
+        values: 40x40
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PeregrineFilterLimitExceeded
+        exp_alerts:
+          - exp_labels: { router: "bad", filter: "edge", rule: "icmp", severity: "warning" }
+            exp_annotations:
+              summary: "Rule icmp of filter edge is over its limit. See peregrine show filters."
+      - eval_time: 20m
+        alertname: PeregrineRuleMemoryFilling
+        exp_alerts:
+          - exp_labels: { router: "bad", severity: "warning" }
+            exp_annotations:
+              summary: "Rules take over half their memory, so a change may not fit. Raise rule-memory-mib."
+
+  - interval: 1m
+    input_series:
       - series: 'peregrine_hijack_alerts_total{router="good",kind="own-space"}'
         values: 1x40
       - series: 'peregrine_hijack_alerts_total{router="bad",kind="own-space"}'

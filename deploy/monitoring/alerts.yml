@@ -96,12 +96,26 @@ groups:
 
       - alert: PeregrineDroppingPackets
         expr: >-
-          sum without (reason) (rate(peregrine_dropped_packets_total{reason!="blackhole"}[5m]))
+          sum without (reason) (rate(peregrine_dropped_packets_total{reason!~"blackhole|filter|filter-reject|filter-limit"}[5m]))
           > 0.05 * (rate(peregrine_port_rx_packets_total[5m]) > 100)
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: "Over 5% of the packets from {{ $labels.port }} are dropped. See peregrine top."
+
+      - alert: PeregrineFilterLimitExceeded
+        expr: rate(peregrine_filter_exceeded_packets_total[2m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Rule {{ $labels.rule }} of filter {{ $labels.filter }} is over its limit. See peregrine show filters."
+
+      - alert: PeregrineRuleMemoryFilling
+        expr: peregrine_rule_memory_used_bytes > 0.5 * peregrine_rule_memory_total_bytes
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Rules take over half their memory, so a change may not fit. Raise rule-memory-mib."
 
       - alert: PeregrineFlooded
         expr: rate(peregrine_protection_limited_packets_total[2m]) > 0

@@ -86,15 +86,19 @@ struct classes {
 	u32 at[CORE_FIELDS + MAX_EXTRA_FIELDS];
 };
 
+/* Those of the packet that is being classified. Calls nest too deeply to have room for them on the stack. */
+MAP(found_classes, MAP_PERCPU_ARRAY, 4, sizeof(struct classes), 1);
+
 /* The class of a packet in one of a classifier's extra fields. */
-OUT_OF_LINE int extra_class(u32 field_at, const struct Key *key)
+OUT_OF_LINE int extra_class(u32 classifier, u32 number, const struct Key *key)
 {
 	const void *rules = only_value(&rule_memory);
 	const u64 mask = rule_mask;
 
 	if (!rules || !key)
 		return 0;
-	const struct ExtraField *field = masked(rules, mask, field_at);
+	const struct ExtraField *field = masked(rules, mask, classifier + __builtin_offsetof(struct ClassifierHead, extras) +
+								     number * sizeof(struct ExtraField));
 	const u64 *address = key->addresses[field->side & 1];
 	u16 value = key->length;
 
@@ -185,54 +189,39 @@ INLINE u32 search(const void *rules, u64 mask, const struct classes *classes, u3
 	return lowest_rule(rules, mask, anchor->rules, word);
 }
 
-/* Adds the classes of a classifier's extra fields. Gives the first match among the rules that are anchored on them. */
-OUT_OF_LINE int search_extra_fields(u32 classifier, const struct Key *key, struct classes *classes, u32 from)
-{
-	const void *rules = only_value(&rule_memory);
-	u64 best = NO_RULE;
-
-	if (!rules || !classes)
-		return NO_RULE;
-	const struct ClassifierHead *head = masked(rules, rule_mask, classifier);
-	u32 field_at = classifier + __builtin_offsetof(struct ClassifierHead, extras);
-
-#pragma unroll
-	for (int extra = 0; extra < MAX_EXTRA_FIELDS && extra < head->extra_count; extra++)
-		classes->at[CORE_FIELDS + extra] = extra_class(field_at + extra * sizeof(struct ExtraField), key);
-#pragma unroll
-	for (int field = CORE_FIELDS; field < CORE_FIELDS + MAX_EXTRA_FIELDS && head->anchors >> field; field++) {
-		const struct Class *anchor = masked(rules, rule_mask, classes->at[field]);
-
-		if (head->anchors >> field & 1)
-			best = lesser(best, (u32)search_chain(classes, classes->at[field], anchor->blocks, from));
-	}
-	return best;
-}
-
 /* The number of the first rule that matches and is not before rule `from`, or NO_RULE. It changes nothing. */
 OUT_OF_LINE int classify(u32 classifier, const struct Key *key, u32 from)
 {
 	const void *rules = only_value(&rule_memory);
+	struct classes *classes = only_value(&found_classes);
 	const u64 mask = rule_mask;
 	u64 best = NO_RULE;
 
-	if (!rules || !key)
+	if (!rules || !key || !classes)
 		return NO_RULE;
 	const struct ClassifierHead *head = masked(rules, mask, classifier);
-	struct classes classes __attribute__((aligned(8))) = { CORE_FIELDS + head->extra_count };
 
-	classes.at[0] = class_in_tree(rules, mask, head->roots[0], head->steps[0], key->addresses[0]);
-	classes.at[1] = class_in_tree(rules, mask, head->roots[1], head->steps[1], key->addresses[1]);
-	classes.at[2] = class_in_table(rules, mask, head->roots[2], key->source_port);
-	classes.at[3] = class_in_table(rules, mask, head->roots[3], key->destination_port);
-	classes.at[4] = class_in_table(rules, mask, head->roots[4], key->kind);
-	if (head->extra_count)
-		best = (u32)search_extra_fields(classifier, key, &classes, from);
-#pragma unroll
-	for (int field = 0; field < CORE_FIELDS; field++)
-		if (head->anchors >> field & 1)
-			best = lesser(best, search(rules, mask, &classes, classes.at[field], from));
-	if (head->unanchored)
-		best = lesser(best, search(rules, mask, &classes, head->unanchored, from));
-	return best;
+	classes->count = CORE_FIELDS + head->extra_count;
+	classes->at[0] = class_in_tree(rules, mask, head->roots[0], head->steps[0], key->addresses[0]);
+	classes->at[1] = class_in_tree(rules, mask, head->roots[1], head->steps[1], key->addresses[1]);
+	classes->at[2] = class_in_table(rules, mask, head->roots[2], key->source_port);
+	classes->at[3] = class_in_table(rules, mask, head->roots[3], key->destination_port);
+	classes->at[4] = class_in_table(rules, mask, head->roots[4], key->kind);
+#pragma nounroll
+	for (u32 extra = 0; extra < MAX_EXTRA_FIELDS; extra++) {
+		if (likely(CORE_FIELDS + extra >= READ(classes->count)))
+			break;
+		classes->at[CORE_FIELDS + extra] = extra_class(classifier, extra, key);
+	}
+	/* The rules with no anchor come first, and then those of each field that has some. */
+	u32 anchor_at = head->unanchored, anchors = head->anchors;
+
+#pragma nounroll
+	for (u32 field = 0;; field++, anchors >>= 1) {
+		if (anchor_at)
+			best = lesser(best, search(rules, mask, classes, anchor_at, from));
+		if (!anchors || field == CORE_FIELDS + MAX_EXTRA_FIELDS)
+			return best;
+		anchor_at = anchors & 1 ? classes->at[field] : 0;
+	}
 }

@@ -12,13 +12,14 @@
 #pragma once
 
 #include "fib.h"
+#include "filter.h"
 #include "packet.h"
 #include "sampling.h"
 
 /* The flags of an ingress for which match_in is called. */
-enum { STEP_INGRESS_FLAGS = 0 };
+enum { STEP_INGRESS_FLAGS = INTERFACE_FILTER_IN | INTERFACE_HANDOVER | INTERFACE_REJECTS };
 /* The flags of an egress for which match_out is called. */
-enum { STEP_EGRESS_FLAGS = 0 };
+enum { STEP_EGRESS_FLAGS = INTERFACE_FILTER_OUT };
 /* The flags of an ingress for which observe_forwarded is called. */
 enum { OBSERVER_FLAGS = INTERFACE_SAMPLED };
 
@@ -33,6 +34,7 @@ enum {
 
 /* What the steps have matched, for commit_matches. It starts as zeros. */
 struct matches {
+	struct filter_matches filters;
 };
 
 /*
@@ -48,6 +50,15 @@ INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 
 INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 		    void *ip, void *end, struct matches *matches, u32 *action)
 {
+	struct Key key;
+
+	if (flags & INTERFACE_FILTER_IN) {
+		if (unlikely(!read_plain_key(&key, ipv6, ip, end) ||
+			     !match_filter(&matches->filters, packet->interface, flags, FILTER_IN, &key)))
+			return STEP_DECLINE;
+		if (action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP)
+			return STEP_ENDS;
+	}
 	return STEP_GO_ON;
 }
 
@@ -55,6 +66,11 @@ INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet
 INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 out_flags,
 		     const bool ipv6, void *ip, void *end, struct matches *matches)
 {
+	struct Key key;
+
+	if (unlikely(!read_plain_key(&key, ipv6, ip, end) ||
+		     !match_filter(&matches->filters, interface_of(packet->link), out_flags, FILTER_OUT, &key)))
+		return STEP_DECLINE;
 	return STEP_GO_ON;
 }
 
@@ -62,7 +78,8 @@ INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packe
 INLINE u32 commit_matches(struct xdp_md *ctx, struct State *state, const struct packet *packet, const bool ipv6,
 			  void *ip, void *end, const struct matches *matches)
 {
-	return 0;
+	return commit_filter(matches->filters.verdicts[FILTER_IN], packet->ip_length) ?:
+		       commit_filter(matches->filters.verdicts[FILTER_OUT], packet->ip_length);
 }
 
 /* Sees a packet that is about to be rewritten and forwarded. `counters` are this CPU's, for the ingress port. */

@@ -81,23 +81,29 @@ INLINE bool rewrite(struct xdp_md *ctx, const struct packet *packet, u64 identit
 /* Stands for a verdict when a frame's headers are not all in its first buffer. */
 enum { NEEDS_COPY = XDP_ABORTED };
 
-/* Gives the verdict. The headers are read from `copy`, or from the frame's first buffer if that is null. */
-INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port, void *copy)
+/*
+ * Gives the verdict on a frame that `filter-in` has seen, if its interface has one. The headers are read from `copy`, or
+ * from the frame's first buffer if that is null.
+ */
+INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port,
+			union arrival arrival, void *copy)
 {
 	struct packet packet = {
 		.copied = copy, .root = READ(state->root), .interface = port, .ip_at = ETHERNET_BYTES, .ip_length = NOT_IP
 	};
 	u32 socket = ctx->rx_queue_index < MAX_QUEUES ? port * MAX_QUEUES + ctx->rx_queue_index : ~0u;
 	bool owned = READ(state->owner) & OWNER_MASK;
+	bool refused = arrival.outcome && arrival.outcome != TO_HOST;
 
 	if (unlikely(!packet.root || (!owned && bpf_ktime_get_coarse_ns() >= READ(state->deadline))))
-		return XDP_PASS;
+		return !refused && (arrival.outcome || filter_orphan(ctx, port) == TO_HOST) ? XDP_PASS : XDP_DROP;
+	packet.for_kernel = arrival.outcome;
 	if (owned && READ(state->divert))
 		packet.divert = bpf_map_lookup_elem(&sockets, &socket) != 0;
 
 	void *frame = copy ?: (void *)(long)ctx->data;
 	void *end = copy ? copy + copy_headers(ctx, copy) : (void *)(long)ctx->data_end;
-	u64 outcome = decide(ctx, state, &packet, port, frame, end);
+	u64 outcome = unlikely(refused) ? note_refusal(&packet, arrival) : decide(ctx, state, &packet, port, frame, end);
 
 	if (!copy && unlikely(outcome == SPLIT_HEADERS))
 		return NEEDS_COPY;
@@ -107,8 +113,11 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (likely(outcome == FORWARD)) {
 		const struct Interface *out = interface_at(state, interface_of(packet.link));
 		u64 out_port = request_redirect(ctx, state, &packet, port, out);
+		u64 filtered = 0;
 
-		if (likely(out_port < MAX_PORTS)) {
+		if (likely(out_port < MAX_PORTS) && unlikely(READ(out->flags) & INTERFACE_FILTER_OUT))
+			filtered = (u32)filter_departure(ctx, packet.ip_at, packet.ipv6, interface_of(packet.link));
+		if (likely(out_port < MAX_PORTS && !filtered)) {
 			u64 identity = READ(out->identity), bytes = packet.ip_at + packet.ip_length;
 
 			if (unlikely(READ(state->traced)) &&
@@ -137,11 +146,11 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 			sent[COUNTER_TX_BYTES] += ETHERNET_BYTES + (vlan_of(identity) ? TAG_BYTES : 0) + packet.ip_length;
 			return XDP_REDIRECT;
 		}
-		outcome = PUNT;
+		outcome = filtered ?: PUNT;
 	}
 
 	in[COUNTER_RX_BYTES] += frame_length(ctx, &packet);
-	if (outcome >= PUNT && owned && (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
+	if (outcome >= PUNT && outcome != PUNT_REJECTED && owned && (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
 		outcome = limit_punt(ctx, packet.ip_at, packet.interface, packet.root, port) ?: outcome;
 	else if (outcome == TO_HOST && !packet.classified)
 		outcome = limit_for_host(ctx, packet.ip_at, packet.interface, packet.root, port);
@@ -151,7 +160,10 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 			offer_sample(ctx, state, in, port, &packet, PUNT);
 			return XDP_REDIRECT;
 		}
-		outcome = outcome == PUNT ? DROP_NO_WORKER : TO_HOST;
+		if (outcome == PUNT_OR_PASS)
+			outcome = filter_orphan(ctx, port);
+		else
+			outcome = outcome == PUNT ? DROP_NO_WORKER : DROP_FILTER_REJECT;
 	}
 	OPAQUE(outcome);
 	in[outcome % COUNTER_SLOTS]++;
@@ -161,17 +173,19 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
 }
 
-OUT_OF_LINE int general_path_in_place(struct xdp_md *ctx, u32 port)
+OUT_OF_LINE int general_path_in_place(struct xdp_md *ctx, u32 port, u32 arrival)
 {
 	struct State *state = only_value(&fib);
 	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
 	u64 number = port;
 
 	OPAQUE(number);
-	return state && count ? general_path(ctx, state, count, number % MAX_PORTS, 0) : XDP_PASS;
+	if (!state || !count)
+		return XDP_PASS;
+	return general_path(ctx, state, count, number % MAX_PORTS, (union arrival){ arrival }, 0);
 }
 
-OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port)
+OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port, u32 arrival)
 {
 	struct State *state = only_value(&fib);
 	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
@@ -179,5 +193,7 @@ OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port)
 	u64 number = port;
 
 	OPAQUE(number);
-	return state && count && copy ? general_path(ctx, state, count, number % MAX_PORTS, copy) : XDP_PASS;
+	if (!state || !count || !copy)
+		return XDP_PASS;
+	return general_path(ctx, state, count, number % MAX_PORTS, (union arrival){ arrival }, copy);
 }

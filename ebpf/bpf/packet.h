@@ -11,6 +11,8 @@ enum {
 	PUNT = COUNTER_SLOTS,
 	/* A worker decides. With no worker the host gets it, in case it is for an address that the FIB lacks as yet. */
 	PUNT_OR_PASS,
+	/* A worker answers it with an ICMP error. With no worker, it is dropped in silence. */
+	PUNT_REJECTED,
 	/* The first buffer ends within the headers, so a copy of them must be looked at instead. */
 	SPLIT_HEADERS,
 };
@@ -27,6 +29,8 @@ struct packet {
 	bool classified;
 	/* Whether a worker wants all transit traffic. */
 	u32 divert;
+	/* Whether a `kernel` rule of `filter-in` has matched it. */
+	u32 for_kernel;
 	/* The offset of the FIB generation's root. */
 	u32 root;
 	u32 interface;

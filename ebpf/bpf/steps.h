@@ -5,9 +5,8 @@
  */
 #pragma once
 
-#include "classifier.h"
+#include "filter.h"
 #include "kernel_rules.h"
-#include "meter.h"
 #include "source_check.h"
 
 /*
@@ -16,6 +15,12 @@
  */
 INLINE u32 run_arrival_steps(struct xdp_md *ctx, const struct packet *packet, u32 flags, const bool ipv6)
 {
+	if (unlikely(flags & INTERFACE_HANDOVER)) {
+		u32 outcome = packet->for_kernel ? TO_HOST : hand_over(ctx, packet->ip_at, ipv6, packet->interface);
+
+		if (outcome)
+			return outcome % COUNTER_SLOTS;
+	}
 	return apply_kernel_rules(ctx, packet, flags, ipv6);
 }
 

@@ -3,11 +3,26 @@
  *
  * A forwarded packet costs one helper call, the redirect, because a call and its return cost as much as a route
  * lookup on a CPU with speculation mitigations.
+ *
+ * The general path is a second program, which the first jumps to. The verifier allows each program 512 bytes of stack
+ * for all its nested calls and a million instructions, and the two paths together would need more.
  */
 #include "fast_path.h"
 #include "general_path.h"
 
+/* Holds peregrine_general. */
+MAP(general, MAP_PROG_ARRAY, 4, 4, 1);
+
 char program_license[] SECTION("license") = "Dual MIT/GPL";
+
+/* The number of the port that a frame came in on, or MAX_PORTS or more if the FIB does not know it. */
+INLINE u64 port_of(struct xdp_md *ctx, const struct State *state)
+{
+	u64 port = READ(state->ports[ctx->ingress_ifindex % IFINDEX_SLOTS]) - 1ull;
+
+	OPAQUE(port);
+	return port;
+}
 
 SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 {
@@ -16,15 +31,28 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 
 	if (unlikely(!state || !count))
 		return XDP_PASS;
-	u64 port = READ(state->ports[ctx->ingress_ifindex % IFINDEX_SLOTS]) - 1ull;
+	u64 port = port_of(ctx, state);
 
-	OPAQUE(port);
 	if (unlikely(port >= MAX_PORTS))
 		return XDP_PASS;
 	int verdict = fast_path(ctx, state, count, port);
 
 	if (likely(verdict != DECLINED))
 		return verdict;
-	verdict = general_path_in_place(ctx, port);
-	return likely(verdict != NEEDS_COPY) ? verdict : general_path_on_copy(ctx, port);
+	bpf_tail_call(ctx, &general, 0);
+	/* The loader fills and pins that map, so this is reached only if someone has removed the pin. */
+	return READ(interface_at(state, port)->flags) & INTERFACE_FILTER_IN ? XDP_DROP : XDP_PASS;
+}
+
+SECTION("xdp.frags") int peregrine_general(struct xdp_md *ctx)
+{
+	struct State *state = only_value(&fib);
+	u64 port = state ? port_of(ctx, state) : MAX_PORTS;
+
+	if (unlikely(!state || port >= MAX_PORTS))
+		return XDP_PASS;
+	u32 arrival = READ(state->interfaces[port].flags) & INTERFACE_FILTER_IN ? filter_arrival(ctx, port) : 0;
+	int verdict = general_path_in_place(ctx, port, arrival);
+
+	return likely(verdict != NEEDS_COPY) ? verdict : general_path_on_copy(ctx, port, arrival);
 }

@@ -12,6 +12,8 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use crate::layout::MAX_PORTS;
 use crate::{Context, Memory, Result, memory, rule_memory, sys, upgrade};
 
+const GENERAL_PREFIX: &str = "general-";
+
 /// Where a link runs the program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -28,7 +30,7 @@ impl Mode {
     }
 }
 
-/// A BPF file system that holds `fib`, `rule_memory`, `meters`, and `link-IFINDEX-MODE` for each port.
+/// A BPF file system that holds `fib`, `rule_memory`, `meters`, `general-ID`, and `link-IFINDEX-MODE` for each port.
 #[derive(Clone)]
 pub struct Pins {
     directory: PathBuf,
@@ -58,6 +60,23 @@ impl Pins {
     /// Where the relay that runs on a port is pinned, if it has one.
     pub(crate) fn relay_path(&self, ifindex: u32) -> PathBuf {
         self.directory.join(format!("relay-{ifindex}"))
+    }
+
+    /// Where the array is pinned by which a program reaches its general path, which has this id.
+    pub(crate) fn general_path(&self, id: u32) -> PathBuf {
+        self.directory.join(format!("{GENERAL_PREFIX}{id}"))
+    }
+
+    /// The ids of the general paths that are pinned, oldest first.
+    pub(crate) fn general_paths(&self) -> Vec<u32> {
+        let id = |entry: fs::DirEntry| entry.file_name().to_str()?.strip_prefix(GENERAL_PREFIX)?.parse().ok();
+        let mut ids: Vec<u32> = fs::read_dir(&self.directory).into_iter().flatten().flatten().filter_map(id).collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    pub(crate) fn remove_general_paths(&self, ids: &[u32]) {
+        ids.iter().for_each(|&id| drop(fs::remove_file(self.general_path(id))));
     }
 
     pub(crate) fn relay_target_path(&self) -> PathBuf {
@@ -142,6 +161,7 @@ impl Pins {
         }
         let _ = fs::remove_file(self.fib_path());
         let _ = fs::remove_file(self.relay_target_path());
+        self.remove_general_paths(&self.general_paths());
         rule_memory::MAPS.into_iter().for_each(|name| drop(fs::remove_file(self.path(name))));
         // A mount that the service manager made is not ours to remove, and an empty one does no harm.
         if umount2(&self.directory, MntFlags::MNT_DETACH).is_ok() {

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::path::Path;
 
-use aya::maps::{DevMap, Map, MapData, MapError, PerCpuArray, RingBuf, XskMap};
+use aya::maps::{DevMap, Map, MapData, MapError, PerCpuArray, ProgramArray, RingBuf, XskMap};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp, XdpMode};
@@ -15,12 +15,17 @@ use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use zerocopy::IntoBytes;
 
 use crate::layout::*;
-use crate::{Context, Memory, Mode, Pins, Regions, Result, RuleMemory};
+use crate::{Context, Grace, Memory, Mode, Pins, Regions, Result, RuleMemory};
+
+/// The name of the second program in the object, which the first jumps to.
+const GENERAL_PATH: &str = "peregrine_general";
 
 /// The loaded program. Dropping it leaves its links attached, since they are pinned.
 pub struct Program {
     pub(crate) object: Ebpf,
     pub(crate) pins: Pins,
+    /// The kernel's id of the program that is the general path.
+    general_id: u32,
     counters: PerCpuArray<MapData, [CounterValues; MAX_PORTS]>,
     egress: DevMap<MapData>,
     sockets: XskMap<MapData>,
@@ -44,12 +49,25 @@ impl Program {
             .override_global("extension_at", &fib.regions().extension_at(), true)
             .load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xdp.o")))
             .cannot("create the XDP program's maps")?;
-        xdp(&mut object).load().cannot("load the XDP program, which needs Linux 6.6")?;
+        let what = "load the XDP program, which needs Linux 6.6";
+        xdp(&mut object).load().cannot(what)?;
+        // The kernel empties an array of programs that has neither a descriptor nor a pin.
+        let mut jump: ProgramArray<MapData> = take(&mut object, "general")?;
+        let general = object.program_mut(GENERAL_PATH).ok_or("it has no general path").cannot(what)?;
+        let general: &mut Xdp = general.try_into().cannot(what)?;
+        general.load().cannot(what)?;
+        jump.set(0, general.fd().cannot(what)?, 0).cannot(what)?;
+        let general_id = general.info().cannot(what)?.id();
+        // Processes that keep failing at their start leave one each. Ports run the oldest, or one of the newest.
+        let earlier = pins.general_paths();
+        pins.remove_general_paths(earlier.get(2..earlier.len().saturating_sub(4)).unwrap_or_default());
+        jump.pin(pins.general_path(general_id)).cannot("pin the XDP program's general path")?;
         Ok(Program {
             counters: take(&mut object, "counters")?,
             egress: take(&mut object, "egress")?,
             sockets: take(&mut object, "sockets")?,
             pins: pins.clone(),
+            general_id,
             object,
         })
     }
@@ -72,6 +90,16 @@ impl Program {
     /// Puts this program in place of the one on a pinned link. Each packet meets one or the other.
     pub fn take_over(&mut self, ifindex: u32, mode: Mode) -> Result<()> {
         take_over(xdp(&mut self.object), &self.pins.link_path(ifindex, mode))
+    }
+
+    /// Frees what is left of the programs of earlier processes. No port may be running one any more.
+    pub fn forget_earlier(&self) {
+        let mut earlier = self.pins.general_paths();
+        earlier.retain(|&id| id != self.general_id);
+        // A packet that met an earlier program may not have jumped yet.
+        if !earlier.is_empty() && Grace::new().and_then(|grace| grace.wait()).is_ok() {
+            self.pins.remove_general_paths(&earlier);
+        }
     }
 
     /// Lets the program send out of a port.
@@ -137,9 +165,10 @@ pub(crate) fn take_over(program: &mut Xdp, link_path: &Path) -> Result<()> {
     program.take_link(id).map(drop).cannot(what)
 }
 
-/// The one program in an object.
+/// The program in an object that a port runs.
 pub(crate) fn xdp(object: &mut Ebpf) -> &mut Xdp {
-    object.programs_mut().find_map(|(_, program)| program.try_into().ok()).expect("the object has an XDP program")
+    let mut programs = object.programs_mut().filter(|(name, _)| *name != GENERAL_PATH);
+    programs.find_map(|(_, program)| program.try_into().ok()).expect("the object has an XDP program")
 }
 
 pub(crate) fn take<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M> {

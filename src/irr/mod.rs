@@ -70,6 +70,10 @@ impl Command {
         let report = Report { lists, changes: applied.as_ref().ok().cloned().flatten() };
         args.format.print(&report, |out, report| describe(out, report, applied.is_ok()))?;
         applied.context("the answers are kept, but the router has not applied them")?;
+        if !config.filter_set_names().is_empty() {
+            let filters = args.file.router()?.tell(&peregrine_common::api::dataplane::ExtraRequest::ReloadIrr);
+            if_running(filters).context("the answers are kept, but the filters have not taken them")?;
+        }
         let failed = report.lists.iter().filter(|list| list.error.is_some()).count();
         ensure!(failed == 0, "{} not refreshed", counted(failed, "list was", "lists were"));
         Ok(())

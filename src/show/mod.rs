@@ -1,5 +1,6 @@
 //! `peregrine show` and `watch`.
 
+mod filters;
 pub mod flows;
 pub mod flowspec;
 mod forwarding;
@@ -15,6 +16,7 @@ use peregrine_common::api::{controlplane, dataplane};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::filters::describe_filters;
 pub use self::forwarding::{describe_fib_entry, lookup};
 pub use self::neighbors::state;
 pub use self::routes::{WatchArgs, describe_attributes, describe_path};
@@ -65,6 +67,9 @@ enum Subject {
     Flows(flows::Args),
     /// The limits on floods, with each class's counters
     Protection,
+    /// The filters' rules, with their counters
+    #[command(alias = "filter")]
+    Filters,
     /// Routes that are flagged as hijacks
     Hijacks,
     /// RPKI sources, and how many paths are valid
@@ -96,6 +101,7 @@ impl Args {
             Subject::Flowspec { destination } => flowspec::show(router, format, destination.map(|it| it.prefix)),
             Subject::Flows(args) => args.run(router, format),
             Subject::Protection => list(router, format, dataplane::ExtraRequest::Protection, protection::table),
+            Subject::Filters => list(router, format, dataplane::ExtraRequest::Filters, filters::tables),
             Subject::Hijacks => list(router, format, controlplane::Request::ShowHijacks, security::hijacks),
             Subject::Rpki => format.print(&router.one(&controlplane::Request::ShowRpki)?, security::rpki),
             Subject::Config => format.print(&router.one(&controlplane::ExtraRequest::ShowConfig)?, running::describe),

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use peregrine_common::api::dataplane::{Request, TraceFilter, TracedPacket, Verdict};
+use peregrine_common::api::dataplane::{Request, TraceDetails, TraceFilter, Verdict};
 
 use crate::output::units::{counted, optional};
 use crate::output::{Format, Output};
@@ -51,7 +51,7 @@ pub struct Args {
     file: File,
 }
 
-fn protocol(text: &str) -> Result<u8, &'static str> {
+pub fn protocol(text: &str) -> Result<u8, &'static str> {
     let named = PROTOCOLS.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, number)| *number);
     named.or(text.parse().ok()).ok_or("give tcp, udp, icmp, icmp6, gre, esp, sctp or a number up to 255")
 }
@@ -76,7 +76,7 @@ impl Args {
         let [host, source, destination] = [self.host, self.source, self.destination].map(|end| Some(end?.prefix));
         let Args { protocol, port, interface, verdict, .. } = self;
         let filter = TraceFilter { host, source, destination, protocol, port, interface, verdict };
-        let packets = self.file.router()?.follow::<TracedPacket, _>(&Request::Trace(filter))?;
+        let packets = self.file.router()?.follow::<TraceDetails, _>(&Request::Trace(filter))?;
         let create =
             |path: PathBuf| pcap::Writer::create(&path).with_context(|| format!("cannot write {}", path.display()));
         let mut pcap = self.pcap.map(create).transpose()?;
@@ -84,7 +84,7 @@ impl Args {
             for packet in packets.take(self.count.unwrap_or(usize::MAX)) {
                 let packet = packet?;
                 if let Some(pcap) = &mut pcap {
-                    pcap.write(&packet).context("cannot write the pcap file")?;
+                    pcap.write(&packet.packet).context("cannot write the pcap file")?;
                 }
                 if self.format.json {
                     out.json(&packet)?
@@ -99,7 +99,7 @@ impl Args {
     }
 }
 
-fn describe(out: &mut Output, packet: &TracedPacket) -> Result<()> {
+fn describe(out: &mut Output, TraceDetails { packet, rule, .. }: &TraceDetails) -> Result<()> {
     if packet.missed > 0 {
         out.line(format_args!("({} too fast to trace)", counted(packet.missed, "packet came", "packets came")))?;
     }
@@ -115,6 +115,7 @@ fn describe(out: &mut Output, packet: &TracedPacket) -> Result<()> {
     let fate = [
         Some(packet.verdict.to_string()),
         packet.reason.as_ref().map(|reason| format!(" {reason}")),
+        rule.as_ref().map(|rule| format!(" by {rule}")),
         packet.next_hop.map(|address| format!(" to {address}")),
         packet.out_interface.as_ref().map(|name| format!(" on {name}")),
         packet.route.map(|prefix| format!(", route {prefix}")),

@@ -18,6 +18,7 @@ mod edge;
 mod examples;
 mod exchange;
 mod failover;
+mod filters;
 mod full_table;
 mod hijacks;
 mod host;

@@ -31,6 +31,7 @@ fn prometheus_scrapes_both_processes_and_every_panel_and_alert_has_its_data() ->
     let vrps = lab.dir().join("vrps.json");
     fs::write(&vrps, r#"{"roas": [{"asn": 64501, "prefix": "10.9.0.0/16", "maxLength": 16}]}"#)?;
     let config = CONFIG.replace("[group.upstream]", "[group.upstream]\nbfd = true\nbfd-multiplier = 100")
+        + "[dataplane.interface.lan]\nfilter-in = 'lan'\n[[filter.lan]]\nmatch.port = 7\naction = 'limit'\nlimit-pps = 9\n"
         + &format!("[rpki]\nfile = {vrps:?}\n");
     let edge = Edge::started(&lab, &config)?;
     let node = edge.router.node();

@@ -46,6 +46,14 @@ pub enum ExtraRequest {
     Flows(super::flows::FlowsQuery),
     /// A [`ClassStatus`](super::protection::ClassStatus) for each class of self-protection.
     Protection,
+    /// A [`FilterRule`](super::filters::FilterRule) for each rule that is in force, and for the end of each filter.
+    Filters,
+    /// A [`FilterExplanation`](super::filters::FilterExplanation) for each filter that some traffic may pass.
+    ExplainFilters { traffic: super::filters::Traffic },
+    /// Applies only the file's filters, and brings the earlier ones back unless a reload follows in time.
+    TryFilters { confirm_seconds: u32 },
+    /// Reads the kept IRR answers again for the filters that are in force.
+    ReloadIrr,
 }
 
 /// The length of the longest match and the gateways that its packets go to, or `None` if there is no route.
@@ -309,6 +317,23 @@ pub struct TracedPacket {
     pub frame: Vec<u8>,
     /// Packets that went untraced since the previous item, because the trace fell behind.
     pub missed: u64,
+}
+
+/// The whole of each answer to [`Request::Trace`]. A client may read it as a [`TracedPacket`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TraceDetails {
+    #[serde(flatten)]
+    pub packet: TracedPacket,
+    /// The rule that decided, in words.
+    #[serde(default)]
+    pub rule: Option<String>,
+}
+
+impl From<TracedPacket> for TraceDetails {
+    fn from(packet: TracedPacket) -> TraceDetails {
+        TraceDetails { packet, rule: None }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

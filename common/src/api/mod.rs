@@ -5,6 +5,7 @@
 
 pub mod controlplane;
 pub mod dataplane;
+pub mod filters;
 pub mod flows;
 pub mod flowspec;
 pub mod protection;

@@ -36,6 +36,8 @@ pub struct Dataplane {
     pub max_ipv6_prefixes: u32,
     /// The default follows from the two limits above.
     pub fib_memory_mib: Option<u32>,
+    /// The memory for filters and FlowSpec rules. The default follows from the filters at the start.
+    pub rule_memory_mib: Option<u32>,
     /// Neighbours on connected networks. Gateways of routes do not count.
     pub max_neighbors: u32,
     /// How long a neighbour's answer is trusted before it is asked again.
@@ -60,6 +62,7 @@ impl Default for Dataplane {
             max_ipv4_prefixes: 2_000_000,
             max_ipv6_prefixes: 500_000,
             fib_memory_mib: None,
+            rule_memory_mib: None,
             max_neighbors: 16_384,
             neighbor_reachable_seconds: 30,
             icmp_per_second: 1000,
@@ -91,6 +94,8 @@ impl Dataplane {
         }
         let memory = self.fib_memory_mib.is_none_or(|mib| (16..=MAX_FIB_MIB).contains(&mib));
         require(memory, "fib-memory-mib", format!("fib-memory-mib must be 16 to {MAX_FIB_MIB}"));
+        let rules = self.rule_memory_mib.is_none_or(|mib| mib.is_power_of_two() && mib <= 256);
+        require(rules, "rule-memory-mib", "rule-memory-mib must be a power of two from 1 to 256".into());
         let neighbors = (1..=MAX_NEIGHBORS).contains(&self.max_neighbors);
         require(neighbors, "max-neighbors", format!("max-neighbors must be 1 to {MAX_NEIGHBORS}"));
         let reachable = self.neighbor_reachable_seconds > 0;
@@ -151,6 +156,10 @@ pub struct InterfaceSettings {
     /// devices. The link gives its addresses, MAC and MTU.
     pub parent: Option<String>,
     pub vlan: Option<u16>,
+    /// The filter of all that arrives. A VLAN or a macvlan without one has that of the interface below it.
+    pub filter_in: Option<String>,
+    /// The filter of the transit that leaves.
+    pub filter_out: Option<String>,
 }
 
 /// The check on a packet's source address (RFC 3704).

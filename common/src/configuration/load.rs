@@ -11,7 +11,7 @@ use super::include::Files;
 use super::render::Rendered;
 use super::syntax::{self, Node, child};
 use super::validate::{self, Places};
-use super::{Config, Secret, decode, default_run_dir, memory, policy, read_text};
+use super::{Config, Secret, decode, default_run_dir, filter, memory, policy, read_text};
 
 /// The version of the file's format, which the file may state as `format-version`.
 pub const FORMAT_VERSION: u32 = 1;
@@ -39,6 +39,19 @@ impl Config {
         with_text(path, read(path)?, |root, files| {
             let mut config = build(root, files, false)?;
             read_sets(&mut config, Places(root), files).map(|()| config)
+        })
+    }
+
+    /// Like [`Config::load_settings`], but reads the prefix sets that the interfaces' filters name.
+    pub fn load_for_dataplane(path: &Path) -> Result<Config, ConfigError> {
+        with_text(path, read(path)?, |root, files| {
+            let mut config = build(root, files, false)?;
+            let named: Vec<_> = config.filter_set_names().into_iter().cloned().collect();
+            let unnamed: Vec<_> = config.prefix_sets.extract_if(.., |name, _| !named.contains(name)).collect();
+            let as_sets = std::mem::take(&mut config.as_sets);
+            read_sets(&mut config, Places(root), files)?;
+            config.prefix_sets.extend(unnamed);
+            Ok(Config { as_sets, ..config })
         })
     }
 
@@ -124,6 +137,7 @@ fn build(root: &Node<'_>, files: &Files, read_files: bool) -> Result<Config, Fau
     complete_paths(&mut config, places, files);
     validate::check(&config, places)?;
     policy::check::check(&mut config, places)?;
+    filter::check::check(&mut config, places)?;
     if read_files {
         read_passwords(&mut config, places)?;
         read_sets(&mut config, places, files)?;

@@ -5,6 +5,7 @@ mod decode;
 mod encoding;
 mod error;
 mod excerpt;
+mod filter;
 mod include;
 mod irr;
 mod load;
@@ -32,6 +33,7 @@ use serde::Deserialize;
 pub use self::dataplane::*;
 pub use self::encoding::*;
 pub use self::error::ConfigError;
+pub use self::filter::{AddressSets, FilterAction, FilterDirection, FilterRule, MAX_FILTER_RULES, NO_FILTER};
 pub use self::irr::{Irr, IrrList, IrrObject};
 pub use self::load::*;
 pub use self::neighbor::*;
@@ -87,6 +89,8 @@ pub struct Config {
     pub neighbors: Vec<Neighbor>,
     #[serde(default, rename = "policy")]
     pub policies: BTreeMap<String, Vec<Rule>>,
+    #[serde(default, rename = "filter")]
+    pub filters: BTreeMap<String, Vec<FilterRule>>,
     #[serde(default, rename = "prefix-set")]
     pub prefix_sets: BTreeMap<String, PrefixSet>,
     #[serde(default, rename = "as-set")]

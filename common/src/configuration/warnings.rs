@@ -1,6 +1,6 @@
 //! Settings that are legal, and probably not what was meant.
 
-use super::{Config, PeerKind, PolicyName, policy};
+use super::{Config, PeerKind, PolicyName, filter, policy};
 use crate::Prefix;
 use crate::linux::Host;
 
@@ -42,6 +42,7 @@ impl Config {
         }
 
         warnings.extend(policy::warnings::warnings(self));
+        warnings.extend(filter::warnings::warnings(self));
         warnings.extend(self.irr_warnings());
         if let Some(file) = self.rpki.as_ref().and_then(|rpki| rpki.file.as_ref())
             && let Err(error) = std::fs::metadata(file)
@@ -70,6 +71,6 @@ impl Config {
                  [[static]] route for it, with type = \"unreachable\" if only parts of it are in use"
             )
         });
-        self.warnings().into_iter().chain(unrouted).collect()
+        self.warnings().into_iter().chain(unrouted).chain(filter::warnings::session_warnings(self, host)).collect()
     }
 }

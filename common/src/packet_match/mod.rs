@@ -3,12 +3,14 @@
 //! [`Match::matches`] defines what they mean. The dataplane's classifier gives the same answers quickly.
 
 mod address_set;
+mod overlap;
 mod values;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use self::address_set::{AddressSet, address_ranges};
+pub use self::overlap::Overlap;
 pub use self::values::Values;
 use crate::{Family, Prefix};
 

@@ -84,6 +84,7 @@ pub fn differences(old: &Config, new: &Config) -> Vec<String> {
     changes.extend(compare("prefix set", both.map(|c| c.prefix_sets.iter().collect()), plain));
     changes.extend(compare("AS set", both.map(|c| c.as_sets.iter().collect()), plain));
     changes.extend(compare("policy", both.map(|c| c.policies.iter().collect()), plain));
+    changes.extend(old.filter_differences(new));
     let neighbors = both.map(|c| c.neighbors.iter().map(|neighbor| (&neighbor.endpoint, neighbor)).collect());
     changes.extend(compare("neighbor", neighbors, |old, new| {
         Some(old.differences(new)).filter(|keys| !keys.is_empty()).map(|keys| format!(" {}", keys.join(", ")))

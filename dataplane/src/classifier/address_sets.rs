@@ -42,11 +42,6 @@ impl SetIndex {
         Ok((SetIndex { sets: sets.iter().cloned().zip(members).collect(), root }, image))
     }
 
-    /// The index after its tree has been written at `offset`. Only then can classifiers be compiled with it.
-    pub fn placed_at(self, offset: u32) -> SetIndex {
-        SetIndex { root: self.root + offset, ..self }
-    }
-
     pub(super) fn root(&self) -> u32 {
         self.root
     }

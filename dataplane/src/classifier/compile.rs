@@ -30,7 +30,8 @@ pub fn compile(family: Family, rules: &[&Match]) -> Result<Image, Error> {
     compile_with_sets(family, rules, None)
 }
 
-/// [`compile`], for rules that name prefix sets. A set that is not in the index counts as empty.
+/// [`compile`], for rules that name prefix sets. A set that is not in the index counts as empty. The image must be
+/// [linked](Image::link) to the index's tree.
 pub fn compile_with_sets(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Result<Image, Error> {
     if rules.len() > MAX_RULES {
         return Err(Error::TooManyRules);
@@ -194,7 +195,7 @@ fn write_extra_field(image: &mut Image, number: usize, field: Field, root: u32, 
     image.set(at, offset_of!(ExtraField, what), what);
     image.set(at, offset_of!(ExtraField, side), side as u32);
     image.point(at, offset_of!(ExtraField, root), root);
-    image.set(at, offset_of!(ExtraField, sets), index.map_or(0, SetIndex::root));
+    image.point_into_sets(at, offset_of!(ExtraField, sets), index.map_or(0, SetIndex::root));
     image.set_u64(at, offset_of!(ExtraField, mask), (mask >> 64) as u64);
     image.set_u64(at, offset_of!(ExtraField, mask) + 8, mask as u64);
 }

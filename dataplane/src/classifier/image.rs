@@ -8,12 +8,14 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Image {
     words: Vec<u32>,
     is_offset: Vec<bool>,
+    /// The places of the words that are offsets into the tree of the prefix sets.
+    links: Vec<usize>,
 }
 
 impl Image {
     /// An image of words that are copied as they are.
     pub fn from_words(words: Vec<u32>) -> Image {
-        Image { is_offset: vec![false; words.len()], words }
+        Image { is_offset: vec![false; words.len()], words, links: Vec::new() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -46,6 +48,17 @@ impl Image {
     pub(super) fn point(&mut self, at: u32, field: usize, target: u32) {
         self.set(at, field, target);
         self.is_offset[(at as usize + field) / 4] = true;
+    }
+
+    /// Sets a word to an offset within the tree of the prefix sets.
+    pub(super) fn point_into_sets(&mut self, at: u32, field: usize, target: u32) {
+        self.set(at, field, target);
+        self.links.push((at as usize + field) / 4);
+    }
+
+    /// Tells a classifier that was compiled with prefix sets where their tree has been written.
+    pub fn link(&mut self, tree: u32) {
+        self.links.drain(..).for_each(|at| self.words[at] += tree);
     }
 
     /// Copies it to `offset` in `memory`.

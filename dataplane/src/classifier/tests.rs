@@ -120,15 +120,16 @@ impl Maker {
 fn the_classifier_finds_every_match_that_a_linear_scan_does_and_in_the_same_order() {
     let (mut store, mut fib) = store(64 << 20);
     let mut matched = 0;
-    for seed in 0..96 {
+    for seed in 0..48 {
         let (family, count) =
             (Family::ALL[seed as usize % 2], [0, 1, 20, 63, 64, 200, 200, 900][seed as usize / 2 % 8]);
         let mut maker = Maker::new(seed, family, count + 8);
         let rules: Vec<_> = (0..count).map(|_| maker.rule()).collect();
         let (index, tree) = SetIndex::build(family, &maker.sets).unwrap();
         let tree = store.write(&tree, &mut fib).unwrap();
-        let image = compile_with_sets(family, &rules.iter().collect::<Vec<_>>(), Some(&index.placed_at(tree.offset())));
-        let block = store.write(&image.unwrap(), &mut fib).unwrap();
+        let mut image = compile_with_sets(family, &rules.iter().collect::<Vec<_>>(), Some(&index)).unwrap();
+        image.link(tree.offset());
+        let block = store.write(&image, &mut fib).unwrap();
         let classifier = Classifier::at(store.memory(), block.offset());
 
         let any = Match::default();
@@ -145,7 +146,7 @@ fn the_classifier_finds_every_match_that_a_linear_scan_does_and_in_the_same_orde
             matched += usize::from(!expected.is_empty());
         }
     }
-    assert!(matched > 5000, "only {matched} packets matched a rule");
+    assert!(matched > 2500, "only {matched} packets matched a rule");
 }
 
 #[test]

@@ -1,16 +1,20 @@
 //! Answering the control socket. A slow client holds up only its own task.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::unistd::{Uid, User};
 use peregrine_common::api::AnyRequest;
 use peregrine_common::api::dataplane::{ExtraRequest, Neighbor, Request, TraceFilter};
+use peregrine_common::api::filters::{FilterExplanation, Traffic};
 use peregrine_common::control::Reply;
 use peregrine_common::{Family, Prefix, problems};
 use serde::Serialize;
 use tokio::sync::Semaphore;
 
 use super::Handle;
+use super::filters::Snapshot;
+use super::loader::{Loader, Scope};
 use crate::neighbor::Table;
 use crate::packet::mac_text;
 
@@ -23,6 +27,7 @@ const PACKAGED_USER: &str = "peregrine";
 #[derive(Clone)]
 pub struct Api {
     router: Handle,
+    loader: Loader,
     neighbors: Table,
     listings: Arc<Semaphore>,
 }
@@ -35,8 +40,8 @@ async fn send_all(reply: &Reply, items: impl IntoIterator<Item: Serialize>) -> R
 }
 
 impl Api {
-    pub fn new(router: Handle, neighbors: Table) -> Api {
-        Api { router, neighbors, listings: Arc::new(Semaphore::new(MAX_LISTINGS)) }
+    pub fn new(router: Handle, loader: Loader, neighbors: Table) -> Api {
+        Api { router, loader, neighbors, listings: Arc::new(Semaphore::new(MAX_LISTINGS)) }
     }
 
     pub async fn answer(self, request: AnyRequest<Request, ExtraRequest>, reply: Reply) -> Result<(), String> {
@@ -51,6 +56,18 @@ impl Api {
             AnyRequest::Extra(ExtraRequest::Protection) => {
                 send_all(&reply, self.router.ask(|router| router.protection_classes()).await?).await
             }
+            AnyRequest::Extra(ExtraRequest::Filters) => {
+                let snapshot = self.filters().await?;
+                let rules = tokio::task::spawn_blocking(move || snapshot.rules().collect::<Vec<_>>());
+                send_all(&reply, rules.await.map_err(|error| error.to_string())?).await
+            }
+            AnyRequest::Extra(ExtraRequest::ExplainFilters { traffic }) => {
+                send_all(&reply, self.explain_filters(traffic).await?).await
+            }
+            AnyRequest::Extra(ExtraRequest::TryFilters { confirm_seconds }) => {
+                self.loader.reload(Scope::FiltersFor(Duration::from_secs(confirm_seconds.into()))).await.map(drop)
+            }
+            AnyRequest::Extra(ExtraRequest::ReloadIrr) => self.loader.reload_irr().await,
             AnyRequest::Extra(_) => Err("this build does not answer that request".into()),
         }
     }
@@ -73,12 +90,27 @@ impl Api {
             }
             Request::Interfaces => send_all(&reply, router.ask(|router| router.interfaces()).await?).await,
             Request::Reload { dry_run } => {
-                send_all(&reply, [router.ask(move |router| router.reload(dry_run)).await??]).await
+                let scope = if dry_run { Scope::Nothing } else { Scope::Everything };
+                send_all(&reply, [self.loader.reload(scope).await?]).await
             }
             Request::Arp => send_all(&reply, self.arp().await?).await,
             Request::Fib { within } => self.list_fib(within, &reply).await,
             Request::Trace(filter) => self.trace(filter, &reply).await,
         }
+    }
+
+    async fn filters(&self) -> Result<Snapshot, String> {
+        self.router.ask(|router| router.filters.snapshot(&router.rules, &router.fib.generation())).await
+    }
+
+    async fn explain_filters(&self, traffic: Traffic) -> Result<Vec<FilterExplanation>, String> {
+        let address = traffic.destination.address();
+        let route = self.router.ask(move |router| router.fib.entry_for(router.topology.host(), address)).await?;
+        let (snapshot, egresses) =
+            (self.filters().await?, Vec::from_iter(route.next_hops.into_iter().map(|it| it.interface)));
+        tokio::task::spawn_blocking(move || snapshot.explain(&traffic, &egresses))
+            .await
+            .map_err(|error| error.to_string())?
     }
 
     async fn arp(&self) -> Result<Vec<Neighbor>, String> {

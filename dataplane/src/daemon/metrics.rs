@@ -69,6 +69,9 @@ impl Collector for Metrics {
             self.hold_up(&mut interfaces);
             interfaces.iter().for_each(|port| add_port(&mut page, port));
         }
+        let filters =
+            self.router.ask_blocking(|router| router.filters.snapshot(&router.rules, &router.fib.generation()));
+        filters.into_iter().for_each(|filters| filters.add_metrics(&mut page));
         for &state in NeighborState::ALL {
             let count = self.neighbors.iter().filter(|entry| entry.state == state).count();
             page.count("arp_entries", "ARP and IPv6 neighbour entries.", &[("state", state.name())], count as u64);

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `feed` | Takes routes from the control plane |
 //! | `topology` | Follows the host's links, and attaches the XDP program to the ports |
+//! | `filters` | Keeps the filters in force |
 //! | `engine` | Starts and replaces the AF_XDP workers |
 //! | `resolver` | Runs ARP and neighbour discovery |
 //! | `statistics` | Adds up the packet counters |
@@ -19,8 +20,10 @@ mod api;
 mod bypass;
 mod engine;
 mod feed;
+mod filters;
 mod handle;
 mod kernel_rules;
+mod loader;
 mod loss;
 mod metrics;
 mod plan;
@@ -48,7 +51,10 @@ use peregrine_common::process::{self, Lock, Role, Signal, Signals};
 use tokio::task::JoinHandle;
 use tracing::{error, info};
 
+#[cfg(test)]
+pub(crate) use self::filters::Filters;
 use self::handle::Handle;
+use self::loader::Loader;
 use self::router::Router;
 pub use self::selection::select_ports;
 pub use self::startup::{CAPABILITIES, is_pinned};
@@ -77,7 +83,7 @@ pub fn detach(path: &Path) -> anyhow::Result<()> {
 
 async fn serve(path: &Path) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
-    let file = Config::load_settings(path)?;
+    let file = Config::load_for_dataplane(path)?;
     let config = file.dataplane.clone().with_context(|| format!("{} has no [dataplane] table", path.display()))?;
     startup::check_capabilities()?;
     let settings = file.router.clone();
@@ -85,7 +91,7 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     let listener = control::bind(&settings.dataplane_socket(), settings.control_group.as_deref())?;
     let pins = startup::open_pins(&settings.run_dir)?;
     let was_forwarding = !pins.links()?.is_empty();
-    let mut router = match Router::start(path, file, config, pins.clone()).await {
+    let mut router = match Router::start(&file, config, pins.clone()).await {
         Ok(router) => router,
         Err(error) if was_forwarding => return Err(error),
         Err(error) => {
@@ -105,7 +111,9 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     let (handle, queries) = Handle::new();
     tokio::spawn(bypass::follow(handle.clone()));
     let neighbors = router.resolver.table();
-    let api = api::Api::new(handle.clone(), neighbors.clone());
+    let loader = Loader::new(handle.clone(), path, &file, router.filters.current().ruleset.clone());
+    drop(file);
+    let api = api::Api::new(handle.clone(), loader.clone(), neighbors.clone());
     tokio::spawn(control::serve(listener, move |request, reply| api.clone().answer(request, reply)));
     let registry = prometheus::Registry::new();
     registry.register(Box::new(metrics::Metrics::new(handle.clone(), neighbors)))?;
@@ -123,7 +131,7 @@ async fn serve(path: &Path) -> anyhow::Result<()> {
     }));
     process::ready();
 
-    let signal = router.run(&mut signals, queries).await;
+    let signal = router.run(&mut signals, queries, loader).await;
     router.stop().await;
     let _ = std::fs::remove_file(settings.dataplane_socket());
     if signal == Signal::Restart {

@@ -55,6 +55,8 @@ pub struct Ports {
     pub program: Program,
     pins: Pins,
     attached: BTreeMap<u32, Attachment>,
+    /// The ports on which an earlier process's program runs on until the FIB knows them.
+    to_take_over: Vec<(u32, Mode)>,
     failures: BTreeMap<u32, Failure>,
     /// Why a port runs in generic mode without having been asked to.
     fallbacks: BTreeMap<u32, Problem>,
@@ -65,12 +67,16 @@ impl Ports {
     /// Puts `program` in place of an earlier process's on every pinned link that is in the wanted mode.
     pub fn adopt(program: Program, pins: Pins, generation: &Generation, wanted: XdpMode) -> anyhow::Result<Ports> {
         let (attached, failures, fallbacks, devices) = Default::default();
-        let mut ports = Ports { program, pins, attached, failures, fallbacks, devices };
+        let mut ports = Ports { program, pins, attached, to_take_over: Vec::new(), failures, fallbacks, devices };
         // The new program must know every egress before it sees its first packet.
         ports.register_egress(generation);
         for (ifindex, mode) in ports.pins.links()? {
             let offloads = generation.interface_by_index(ifindex).map_or(0, |(_, interface)| interface.offloads);
-            if (wanted == XdpMode::Auto || wanted == shown(mode)) && ports.take_over(ifindex, mode).is_ok() {
+            let suits = wanted == XdpMode::Auto || wanted == shown(mode);
+            // After a cold start the new program would pass all of the port's traffic to the kernel, unfiltered.
+            let waits = suits && generation.interface_by_index(ifindex).is_none();
+            ports.to_take_over.extend(waits.then_some((ifindex, mode)));
+            if waits || (suits && ports.take_over(ifindex, mode).is_ok()) {
                 ports.attached.insert(ifindex, Attachment { mode, offloads });
             } else {
                 ports.pins.detach(ifindex, mode)?;
@@ -78,6 +84,19 @@ impl Ports {
             }
         }
         Ok(ports)
+    }
+
+    /// Replaces the programs that [`Ports::adopt`] left running. Gives whether that failed on a port,
+    /// which then has no program.
+    pub fn finish_taking_over(&mut self) -> bool {
+        let before = self.attached.len();
+        for (ifindex, mode) in std::mem::take(&mut self.to_take_over) {
+            if self.attached.contains_key(&ifindex) && self.take_over(ifindex, mode).is_err() {
+                let _ = self.pins.detach(ifindex, mode);
+                self.attached.remove(&ifindex).into_iter().for_each(|it| restore_offloads(ifindex, it.offloads));
+            }
+        }
+        self.attached.len() < before
     }
 
     fn take_over(&mut self, ifindex: u32, mode: Mode) -> peregrine_ebpf::Result<()> {

@@ -1,11 +1,10 @@
 //! The router's event loop, which hands each event to the part whose job it is.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use peregrine_common::api::dataplane::{TraceFilter, TracedPacket};
+use peregrine_common::api::dataplane::{TraceDetails, TraceFilter};
 use peregrine_common::api::protection::ClassStatus;
 use peregrine_common::configuration::{Config, Dataplane};
 use peregrine_common::process::{Signal, Signals};
@@ -15,7 +14,9 @@ use tracing::error;
 
 use super::engine::Engine;
 use super::feed::Feed;
+use super::filters::Filters;
 use super::handle::Query;
+use super::loader::{Loader, Scope};
 use super::loss::LossWatch;
 use super::plan::plan;
 use super::preflight;
@@ -26,6 +27,7 @@ use super::topology::{Subscriptions, Topology};
 use super::tracer::Tracer;
 use crate::classifier::Store;
 use crate::fib::{Capacity, Fib};
+use crate::filter::{Compiled, Ruleset};
 use crate::protection::Protection;
 use crate::sflow::Sflow;
 use crate::worker::Links;
@@ -37,8 +39,6 @@ const TIMER_TICKS: u64 = 5;
 const PORT_TICKS: u64 = 20;
 
 pub struct Router {
-    /// The configuration file, which a reload reads again.
-    pub path: PathBuf,
     pub config: Dataplane,
     pub metrics_address: SocketAddr,
     /// Whether this process took over a FIB that was forwarding.
@@ -48,6 +48,7 @@ pub struct Router {
     pub fib: Fib,
     /// The memory of filters and FlowSpec.
     pub rules: Store,
+    pub filters: Filters,
     pub feed: Feed,
     pub topology: Topology,
     pub engine: Engine,
@@ -59,20 +60,28 @@ pub struct Router {
     tracer: Tracer,
 }
 
+async fn reload_on_signal(loader: Loader) {
+    if let Err(error) = loader.reload(Scope::Everything).await {
+        error!("the reload changed nothing: {error}");
+    }
+}
+
 impl Router {
     /// Returns once packets are being forwarded.
-    pub async fn start(path: &Path, file: Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
+    pub async fn start(file: &Config, config: Dataplane, pins: Pins) -> anyhow::Result<Router> {
         let subscriptions = Subscriptions::open()?;
         if !startup::is_pinned(&file.router.run_dir) {
             preflight::check_start(&subscriptions.host(), &config)?;
         }
+        let compiled = Compiled::new(Ruleset::of(file), None).map_err(anyhow::Error::msg)?;
         let (mut fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
-        let mut rules = startup::open_rules(&pins, 64 << 20, adopted)?;
+        let mut rules = startup::open_rules(&pins, compiled.memory_size(config.rule_memory_mib), adopted)?;
+        let filters = Filters::new(compiled, &mut rules, &mut fib).context("cannot put the filters in force")?;
         fib.set_rules(rules.memory().clone());
         let mut program = Program::load(&pins, fib.memory())?;
         // Before the program takes over from an earlier one, which may be holding off a flood.
         let mut protection = Protection::new(&mut program)?;
-        protection.configure(&file, &subscriptions.host(), &mut rules);
+        protection.configure(file, &subscriptions.host(), &mut rules);
         let tracer = Tracer::new(program.take_traces()?)?;
         let (resolver, unresolved) =
             Resolver::new(&config, &fib, program.take_discovery()?, protection.questions(), tracer.tap())
@@ -86,7 +95,6 @@ impl Router {
             unscreened: protection.unscreened(),
         };
         let mut router = Router {
-            path: path.to_owned(),
             config: config.clone(),
             metrics_address: file.metrics.dataplane,
             adopted,
@@ -101,6 +109,7 @@ impl Router {
             losses: LossWatch::default(),
             tracer,
             rules,
+            filters,
             fib,
         };
         router.configure(file, config);
@@ -117,12 +126,13 @@ impl Router {
                 bail!("{failure}");
             }
         }
+        router.topology.ports().program.forget_earlier();
         router.losses.watch_tracepoints(pins);
         Ok(router)
     }
 
     /// Handles events until a signal says to end, and gives that signal.
-    pub async fn run(&mut self, signals: &mut Signals, mut queries: mpsc::Receiver<Query>) -> Signal {
+    pub async fn run(&mut self, signals: &mut Signals, mut queries: mpsc::Receiver<Query>, loader: Loader) -> Signal {
         let (mut ticker, mut ticks) = (tokio::time::interval(TICK), 0);
         ticker.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
@@ -140,7 +150,8 @@ impl Router {
                 workers = self.engine.started() => self.engine.install(workers, self.topology.program_mut()),
                 records = self.tracer.next_records() => {
                     let generation = self.fib.generation();
-                    records.into_iter().for_each(|record| self.tracer.show(&generation, record));
+                    let rule_of = |record: &_| self.filters.rule_of(&generation, record);
+                    records.into_iter().for_each(|record| self.tracer.show(&generation, record, rule_of));
                 }
                 arrivals = self.losses.sampled() => self.losses.review(&arrivals, &self.totals(), &self.fib.generation()),
                 Some(query) = queries.recv() => query(self),
@@ -149,7 +160,7 @@ impl Router {
                     ticks += 1;
                 }
                 signal = signals.next() => match signal {
-                    Signal::Reload => drop(self.reload(false).inspect_err(|error| error!("the reload changed nothing: {error}"))),
+                    Signal::Reload => drop(tokio::spawn(reload_on_signal(loader.clone()))),
                     ending => return ending,
                 },
             }
@@ -165,7 +176,8 @@ impl Router {
 
     /// Brings every part into line with the host and the configuration.
     pub fn reconcile(&mut self) {
-        let applied = self.topology.apply(&self.config, self.sflow.table().as_ref(), &mut self.fib);
+        let (sflow, filters) = (self.sflow.table(), (&mut self.filters, &mut self.rules));
+        let applied = self.topology.apply(&self.config, sflow.as_ref(), &mut self.fib, filters);
         for port in applied.new_ports {
             self.statistics.restart(port, &self.totals());
         }
@@ -185,7 +197,7 @@ impl Router {
         self.protection.classes(&generation, now)
     }
 
-    pub fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TracedPacket>, String> {
+    pub fn start_trace(&mut self, filter: TraceFilter) -> Result<mpsc::Receiver<TraceDetails>, String> {
         self.tracer.start(filter, &self.fib.generation(), self.totals().untraced())
     }
 
@@ -193,6 +205,9 @@ impl Router {
         self.feed.tick(&mut self.fib);
         self.fib.pack();
         self.engine.screen(self.protection.needs_screening(Instant::now()));
+        if self.filters.roll_back_if_due() {
+            self.reconcile();
+        }
         self.rules.tidy(&mut self.fib);
         if self.tracer.is_running() {
             self.tracer.tick(&self.fib.generation(), self.totals().untraced());
@@ -211,6 +226,7 @@ impl Router {
                 self.reconcile();
             }
             self.topology.kernel_rules().report(self.topology.host(), &self.fib, self.export_table);
+            self.filters.report(self.topology.host(), &self.fib, self.export_table);
             self.losses.start_sample(&self.fib.generation());
             self.topology.tick(&self.config, &self.fib.generation());
             if self.sflow.counters_are_due() {

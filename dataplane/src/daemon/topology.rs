@@ -12,11 +12,13 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tracing::{error, info, warn};
 
+use super::filters::Filters;
 use super::kernel_rules::KernelRules;
 use super::ports::Ports;
 use super::probe::{Devices, probe};
 use super::selection::{Selection, select_ports};
 use super::watched::Watched;
+use crate::classifier::Store;
 use crate::device::{self, Netlink};
 use crate::fib::{Fib, Generation};
 
@@ -146,7 +148,13 @@ impl Topology {
 
     /// Brings the ports and the FIB's interfaces into line with the host and the configuration. When a link has
     /// lost its carrier, nothing that could block comes before the FIB is changed.
-    pub fn apply(&mut self, config: &Dataplane, sflow: Option<&Sflow>, fib: &mut Fib) -> Applied {
+    pub fn apply(
+        &mut self,
+        config: &Dataplane,
+        sflow: Option<&Sflow>,
+        fib: &mut Fib,
+        (filters, rules): (&mut Filters, &mut Store),
+    ) -> Applied {
         let selection = select_ports(&self.host, config);
         if self.ports.attach(&self.host, &selection, config.xdp_mode) {
             // A probe that is under way started too early to know of the new port.
@@ -160,11 +168,16 @@ impl Topology {
         let mut interfaces = self.ports.interfaces(&selection);
         self.kernel_rules.apply(&self.host, &mut interfaces, fib);
         crate::sflow::set_rates(sflow, &mut interfaces);
+        filters.prepare(&mut interfaces, &self.host, rules, fib);
         if let Err(error) = fib.sync_host(&interfaces, &self.host) {
             error!("cannot follow a change to the host: {error}");
         }
+        filters.publish(rules, fib);
         let (after, mut new_ports) = (fib.generation(), Vec::new());
         self.ports.register_egress(&after);
+        if self.ports.finish_taking_over() {
+            return Applied { before, ..self.apply(config, sflow, fib, (filters, rules)) };
+        }
         for (id, new) in after.interfaces() {
             let old = before.interface_by_id(id).filter(|old| old.index == new.index);
             new_ports.extend(id.as_port().filter(|_| old.is_none()));

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use arc_swap::ArcSwapOption;
-use peregrine_common::api::dataplane::{TraceFilter, TracedPacket};
+use peregrine_common::api::dataplane::{TraceDetails, TraceFilter, TracedPacket};
 use peregrine_ebpf::Events;
 use tokio::sync::mpsc;
 
@@ -27,7 +27,7 @@ pub struct Tracer {
 }
 
 struct Session {
-    client: mpsc::Sender<TracedPacket>,
+    client: mpsc::Sender<TraceDetails>,
     /// When the trace began, on the monotonic clock.
     started: u64,
     /// Packets that were missed since the last one that was shown.
@@ -61,7 +61,7 @@ impl Tracer {
         filter: TraceFilter,
         generation: &Generation,
         untraced: u64,
-    ) -> Result<mpsc::Receiver<TracedPacket>, String> {
+    ) -> Result<mpsc::Receiver<TraceDetails>, String> {
         self.tick(generation, untraced);
         if self.is_running() {
             return Err("another trace is running, and only one can at a time".into());
@@ -101,8 +101,13 @@ impl Tracer {
         }
     }
 
-    /// Sends a record to the client, if the running trace wants it.
-    pub fn show(&mut self, generation: &Generation, record: TraceRecord) {
+    /// Sends a record to the client, if the running trace wants it. `rule_of` names the rule that decided its packet.
+    pub fn show(
+        &mut self,
+        generation: &Generation,
+        record: TraceRecord,
+        rule_of: impl FnOnce(&TraceRecord) -> Option<String>,
+    ) {
         let (Some(session), Some(tap)) = (&mut self.session, &*self.tap.load()) else { return };
         if record.time < session.started
             || !tap.wants_outcome(record.outcome)
@@ -111,7 +116,12 @@ impl Tracer {
             return;
         }
         match session.client.try_reserve() {
-            Ok(slot) => slot.send(describe(generation, record, std::mem::take(&mut session.missed))),
+            Ok(slot) => {
+                let rule = rule_of(&record);
+                let mut details = TraceDetails::from(describe(generation, record, std::mem::take(&mut session.missed)));
+                details.rule = rule;
+                slot.send(details);
+            }
             Err(_) => session.missed += 1,
         }
     }

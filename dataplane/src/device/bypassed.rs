@@ -32,7 +32,7 @@ pub fn bypassed_rules(links: &[(u32, String)]) -> io::Result<Vec<Problem>> {
         let words: Vec<_> = chain.name.iter().map(|word| shell_word(word)).collect();
         let tool = chain.lister.split(' ').next().unwrap_or_default();
         let subject = format!("netfilter's {} hook, {tool} {}", chain.hook, words.join(" "));
-        let message = "forwarded packets bypass its rules, which apply only to what the kernel handles";
+        let message = "forwarded packets bypass its rules, unless a filter passes them on with action = \"kernel\"";
         Problem::warning(BYPASSED_RULES, subject, message).with_fix(format!("{} {}", chain.lister, words.join(" ")))
     };
     let mut problems: Vec<Problem> = netfilter::chains(&names)?.into_iter().map(of_chain).collect();

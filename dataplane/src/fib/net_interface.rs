@@ -38,6 +38,8 @@ pub struct NetInterface {
     pub reverse_path: ReversePath,
     /// An IPsec policy or an `ip rule` selects some of the transit that it receives.
     pub kernel_rules: bool,
+    /// The `INTERFACE_` flags that filters need.
+    pub filter_flags: u32,
     /// It has no IPv4 address, so a DHCP client may be waiting for an offer on it.
     pub unaddressed: bool,
     /// It is a bond, or is stacked on one.
@@ -117,6 +119,7 @@ impl NetInterface {
     pub(crate) fn flags(&self) -> u32 {
         let flags = [
             (self.routed, INTERFACE_ROUTED),
+            (true, self.filter_flags),
             (self.partial_checksums, INTERFACE_VETH),
             (self.merged_packets, INTERFACE_MERGED_PACKETS),
             (self.redirect_cpus.is_some(), INTERFACE_FEW_QUEUES),

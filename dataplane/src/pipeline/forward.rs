@@ -12,6 +12,7 @@ use super::ingress::Arrival;
 use super::rewrite::L2Rewrite;
 use super::version::Version;
 use super::{Egress, Frame, Outbox, Outcome, fragment, options, segment, steps};
+use crate::classifier::Lane;
 use crate::fib::Generation;
 use crate::packet::*;
 
@@ -30,6 +31,8 @@ pub struct Forwarder<'a> {
     pub reporter: &'a mut Reporter,
     pub outbox: &'a mut Outbox,
     pub now: Instant,
+    /// Where this thread counts for rules.
+    pub lane: Lane,
 }
 
 impl Forwarder<'_> {
@@ -40,6 +43,9 @@ impl Forwarder<'_> {
         let (available, ip) = (frame.length.saturating_sub(ip_at), *frame.header(ip_at));
         if available < V::HEADER_BYTES {
             return Outcome::Drop(DropReason::Malformed);
+        }
+        if let Err(outcome) = steps::filter::run_on_arrival::<V>(self, frame, arrival) {
+            return outcome;
         }
         if action.passes_to_kernel() || V::stays_on_link(&ip) {
             return Outcome::Host;
@@ -72,11 +78,17 @@ impl Forwarder<'_> {
         }
         self.reporter.with_options +=
             u64::from(V::has_options(&ip) || V::FAMILY == Family::Ipv6 && ip[6] == HOP_BY_HOP);
+        let leaves_as_it_is = length <= mtu && !merged && hop.link.is_resolved();
+        if !leaves_as_it_is
+            && let Err(outcome) = steps::filter::run_before_outbox(self, V::FAMILY, packet, hop.link.interface())
+        {
+            return outcome;
+        }
         if V::has_options(&ip) {
             options::record(packet, generation, hop);
         }
         l2.rewrite::<V>(frame, ip_at, length, arrival.flags);
-        if length <= mtu && !merged && hop.link.is_resolved() {
+        if leaves_as_it_is {
             return Outcome::Forward { port: hop.port, adjacency: hop.adjacency };
         }
         self.punt(V::FAMILY, frame.bytes().split_at(l2.ip_at.into()), arrival.interface, hop, mtu, merged)

@@ -42,6 +42,7 @@ fn message(family: Family, reason: DropReason) -> Option<[u8; 2]> {
         DropReason::NoRoute | DropReason::LinkDown => ([3, 0], [1, 0]),
         DropReason::Unreachable => ([3, 1], [1, 0]),
         DropReason::NeighborFailed => ([3, 1], [1, 3]),
+        DropReason::FilterReject => ([3, 13], [1, 1]),
         DropReason::TooBig => ([3, 4], [2, 0]),
         DropReason::TtlExpired => ([11, 0], [3, 0]),
         DropReason::BadOption => return Some([12, 0]),

@@ -37,6 +37,7 @@ use self::ingress::Ingress;
 use self::ipv4::Ipv4;
 use self::ipv6::Ipv6;
 pub use self::outbox::{Egress, Outbox, OutboxFrame};
+use self::steps::filter::Departures;
 use self::version::Version;
 pub use crate::compat::{Next, Outgoing, Reason, Verdict};
 use crate::fib::Generation;
@@ -67,6 +68,7 @@ pub struct Pipeline {
     ipv6: FastPath<Ipv6>,
     reporter: Reporter,
     outbox: Outbox,
+    departures: Departures,
 }
 
 impl Pipeline {
@@ -76,6 +78,7 @@ impl Pipeline {
             ipv6: FastPath::new(),
             reporter: Reporter::new(icmp_per_second),
             outbox: Outbox::default(),
+            departures: Departures::new(),
         }
     }
 
@@ -90,7 +93,8 @@ impl Pipeline {
     ) {
         self.outbox.clear();
         let ingress = Ingress::new(generation, port);
-        let mut forwarder = Forwarder { generation, reporter: &mut self.reporter, outbox: &mut self.outbox, now };
+        let (reporter, outbox, lane) = (&mut self.reporter, &mut self.outbox, self.departures.lane);
+        let mut forwarder = Forwarder { generation, reporter, outbox, now, lane };
         let outcomes = &mut outcomes[..frames.len()];
         for (frames, outcomes) in frames.chunks_mut(BATCH).zip(outcomes.chunks_mut(BATCH)) {
             let (mut ipv4, mut ipv6) = (0, 0);
@@ -118,6 +122,7 @@ impl Pipeline {
             if ipv6 > 0 {
                 self.ipv6.forward(ipv6, &mut forwarder, frames, outcomes);
             }
+            self.departures.run(&mut forwarder, frames, outcomes);
         }
     }
 
@@ -132,7 +137,8 @@ impl Pipeline {
         self.outbox.clear();
         let Some((ethertype, packet)) = payload(frame) else { return };
         let family = if ethertype == TYPE_IPV4 { Ipv4::FAMILY } else { Ipv6::FAMILY };
-        let mut forwarder = Forwarder { generation, reporter: &mut self.reporter, outbox: &mut self.outbox, now };
+        let (reporter, outbox, lane) = (&mut self.reporter, &mut self.outbox, self.departures.lane);
+        let mut forwarder = Forwarder { generation, reporter, outbox, now, lane };
         forwarder.refuse(family, packet, interface, DropReason::NeighborFailed, 0);
     }
 

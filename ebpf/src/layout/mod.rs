@@ -19,6 +19,7 @@
 //! The notes region holds what only the writer needs to carry on after a restart.
 
 mod extension;
+mod filters;
 mod outcomes;
 mod protection;
 mod rules;
@@ -27,6 +28,7 @@ mod state;
 mod words;
 
 pub use self::extension::*;
+pub use self::filters::*;
 pub use self::outcomes::*;
 pub use self::protection::*;
 pub use self::rules::*;
@@ -41,6 +43,7 @@ pub fn c_header() -> String {
     let rules = rules::c_constants() + &rules::c_structures();
     let sampling = sampling::c_constants() + &sampling::c_structures();
     let protection = protection::c_constants() + &protection::c_structures();
-    let steps = [rules, sampling, protection].concat();
+    let filters = filters::c_constants() + &filters::c_structures();
+    let steps = [rules, filters, sampling, protection].concat();
     format!("#pragma once\n{}{}{}{steps}", constants.concat(), state::c_structures(), extension::c_structures())
 }

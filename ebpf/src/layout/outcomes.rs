@@ -77,6 +77,14 @@ reasons! {
     Unseen = "unseen",
     /// The packet's class was over its limit in `[protection]`, and a worker or the kernel might have delivered it.
     ProtectionLimit = "protection-limit",
+    /// A filter's `drop` rule.
+    Filter = "filter",
+    /// A filter's `reject` rule.
+    FilterReject = "filter-reject",
+    /// The packet was over the rate of a filter's `limit` rule.
+    FilterLimit = "filter-limit",
+    /// The packet hides the headers that a filter tests.
+    FilterUnreadable = "filter-unreadable",
 }
 
 const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_SAMPLE_POOL);

@@ -105,6 +105,14 @@ constants! {
     INTERFACE_UNADDRESSED: u32 = 1 << 13;
     /// On a port: what it receives is [sampled](super::InterfaceExtension::sample_one_in).
     INTERFACE_SAMPLED: u32 = 1 << 19;
+    /// The filters bear on what arrives on the interface or, if it is a port, on some interface above it.
+    INTERFACE_FILTER_IN: u32 = 1 << 14;
+    /// The filters bear on what leaves by the interface.
+    INTERFACE_FILTER_OUT: u32 = 1 << 15;
+    /// Some filter has `kernel` rules, so a packet's route may make it the kernel's.
+    INTERFACE_HANDOVER: u32 = 1 << 16;
+    /// The interface's `filter-in` has `reject` rules, so a worker may be given a packet only to answer it.
+    INTERFACE_REJECTS: u32 = 1 << 26;
 
     /// The bits of [`State::owner`] that the kernel clears when the owner dies.
     OWNER_MASK: u32 = 0x3fff_ffff;

@@ -50,7 +50,7 @@ impl Config {
     }
 
     /// Checks that the set under a rule's `key` exists, or is built in, or names an IRR object.
-    fn check_set(&self, key: &str, name: &str, provisional: bool) -> Result<(), Fault> {
+    pub(in crate::configuration) fn check_set(&self, key: &str, name: &str, provisional: bool) -> Result<(), Fault> {
         let of_prefixes = key == "prefix-set";
         let defined = if of_prefixes { self.prefix_sets.contains_key(name) } else { self.as_sets.contains_key(name) };
         match name.strip_prefix(NAME_PREFIX) {

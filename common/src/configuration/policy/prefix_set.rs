@@ -84,7 +84,7 @@ impl PrefixSet {
         PrefixSet { ranges: ranges.into(), ..PrefixSet::default() }
     }
 
-    pub(super) fn of_irr(object: IrrObject) -> PrefixSet {
+    pub(in crate::configuration) fn of_irr(object: IrrObject) -> PrefixSet {
         PrefixSet { irr: List(vec![object]), ..PrefixSet::default() }
     }
 

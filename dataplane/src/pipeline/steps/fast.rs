@@ -17,11 +17,11 @@ use crate::pipeline::ingress::Arrival;
 use crate::pipeline::version::Version;
 
 /// The flags of an ingress for which [`match_in`] is called.
-pub const STEP_INGRESS_FLAGS: u32 = 0;
+pub const STEP_INGRESS_FLAGS: u32 = INTERFACE_REJECTS;
 /// The flags of an egress for which [`match_out`] is called.
 pub const STEP_EGRESS_FLAGS: u32 = 0;
-/// The flags of steps that watch from outside the pipeline, and so do not bear on it.
-pub const OBSERVER_FLAGS: u32 = INTERFACE_SAMPLED;
+/// The flags of steps that run in the XDP program or after this path, and so do not bear on it.
+pub const OBSERVER_FLAGS: u32 = INTERFACE_SAMPLED | INTERFACE_FILTER_IN | INTERFACE_FILTER_OUT | INTERFACE_HANDOVER;
 
 /// What matching tells the fast path to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +46,9 @@ pub fn match_in<V: Version>(
     matches: &mut Matches,
     action: &mut Action,
 ) -> Next {
+    if super::filter::refusal_on_arrival::<V>(forwarder, packet, arrival).is_some() {
+        return Next::Decline;
+    }
     Next::GoOn
 }
 

@@ -4,6 +4,7 @@
 //! order. The fast path declines a step's packets unless the step is also hooked into [`fast`].
 
 pub mod fast;
+pub mod filter;
 mod kernel_rules;
 pub mod source_check;
 
@@ -27,4 +28,5 @@ pub fn run<V: Version>(forwarder: &mut Forwarder, packet: &[u8], arrival: Arriva
 
 /// For each step, every way to set an interface up for it. A test runs each combination through every path.
 #[cfg(test)]
-pub const SETTINGS: &[&[super::tests::Setting]] = &[kernel_rules::SETTINGS, source_check::SETTINGS];
+pub const SETTINGS: &[&[super::tests::Setting]] =
+    &[super::tests::filters::SETTINGS, kernel_rules::SETTINGS, source_check::SETTINGS];

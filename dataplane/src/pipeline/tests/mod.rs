@@ -1,5 +1,6 @@
 mod behavior;
 mod drivers;
+pub mod filters;
 mod frames;
 mod linux;
 mod paths;

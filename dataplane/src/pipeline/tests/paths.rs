@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use peregrine_ebpf::Program;
 use peregrine_ebpf::layout::*;
 
+use super::filters::with_rules;
 use super::frames::{frames_around, random_frame};
 use super::linux::{MACVLAN, some_selectors, stack_up};
 use super::program::{PORTS, XDP_DROP, XDP_PASS, XDP_REDIRECT, with_program};
@@ -106,6 +107,8 @@ fn assert_program_follows_pipeline(fib: &Fib, program: &mut Program, frame: &[u8
         // With no worker, these may be for an address that the host has just gained.
         (XDP_PASS, Outcome::Hold { .. } | Outcome::Drop(DropReason::NoRoute | DropReason::TooBig)) => {}
         (XDP_DROP, Outcome::Forward { .. }) => assert!(punted && !must_forward, "{case}"),
+        // A worker never sees these frames, so it need not filter them.
+        (XDP_DROP, Outcome::Host | Outcome::Drop(_)) if reason.is_some_and(|it| it.name().starts_with("filter")) => {}
         (XDP_DROP, outcome) if outcome != Outcome::Host => {
             assert!(punted || reason.map(Outcome::Drop) == Some(outcome), "{case}")
         }
@@ -121,7 +124,7 @@ fn has_ipv4_options(frame: &[u8]) -> bool {
 
 #[test]
 fn every_combination_of_steps_gives_the_same_result_on_every_path() {
-    with_program(|mut fib, mut program| {
+    with_rules(|mut fib, mut program, mut rules| {
         let (mut random, mut flags_tried) = (fastrand::Rng::with_seed(1), 0);
         fib.set_selectors(&some_selectors());
         for (stacked, settings) in
@@ -136,6 +139,7 @@ fn every_combination_of_steps_gives_the_same_result_on_every_path() {
                 interface.sample_one_in = 0;
                 settings.iter().for_each(|set| set(interface));
             });
+            rules.follow_settings(&mut fib);
             let ingress = fib.generation().interface_by_index(1).unwrap().1.clone();
             flags_tried = fib.generation().interfaces().fold(flags_tried, |flags, (_, it)| flags | it.flags());
             // In generic mode the program leaves an unfinished checksum to a worker.
