@@ -65,6 +65,9 @@ struct state {
 		u32 ipv4[DESTINATIONS];
 		u64 ipv6[DESTINATIONS][2];
 	} edge;
+	/* Written by the benchmark: whether an IPv4 packet also gets the next of those sources, and of these ports. */
+	u64 whole_flows;
+	u32 ports[DESTINATIONS];
 };
 
 struct {
@@ -137,6 +140,10 @@ SECTION("xdp") int tester(struct xdp_md *context)
 	}
 	number &= s->destination_mask;
 	if (is_ipv4) {
+		if (s->whole_flows) {
+			ip4->source = s->edge.ipv4[number % DESTINATIONS];
+			*(u32 *)(ip4 + 1) = s->ports[number % DESTINATIONS];
+		}
 		ip4->destination = s->ipv4[number % DESTINATIONS];
 		ip4->ttl = TTL;
 		ip4->checksum = 0;

@@ -54,3 +54,10 @@ fn bench_failover_sees_traffic_move_to_the_other_upstream() -> Result<()> {
     assert_eq!(medians("outage").len(), 3);
     Ok(())
 }
+
+#[test]
+fn bench_filter_agrees_with_a_plain_search_and_loses_nothing_that_the_rules_accept() -> Result<()> {
+    let (medians, _) = bench("filter --seconds 0.05 --no-dpdk --rules 100 --set-entries 1000")?;
+    assert_eq!((medians("lost"), medians("lookups").len()), (vec![0.0; 4], 4));
+    Ok(())
+}

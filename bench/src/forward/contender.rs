@@ -67,7 +67,7 @@ impl Contender {
 pub(super) struct Entry {
     pub router: Option<Router>,
     testpmd: Option<Testpmd>,
-    rig: Rig,
+    pub rig: Rig,
 }
 
 impl Entry {

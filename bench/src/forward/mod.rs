@@ -8,6 +8,7 @@ mod contender;
 pub(crate) mod cores;
 pub(crate) mod edge;
 mod field;
+pub(crate) mod flows;
 mod kernel_routes;
 mod programs;
 pub(crate) mod rig;

@@ -40,6 +40,8 @@ pub(super) struct State {
     pub round_trips: [AtomicU32; SAMPLES],
     pub destinations: Addresses,
     pub edge: Edge,
+    pub whole_flows: AtomicU64,
+    pub ports: [AtomicU32; DESTINATIONS],
 }
 
 /// The mirror of `struct edge`.

@@ -43,7 +43,7 @@ pub(super) struct Checks {
     pub next_hop: bool,
 }
 
-pub(super) struct Measurement {
+pub(crate) struct Measurement {
     pub packets_per_second: f64,
     /// The router core's unused time, as shares of the measurement.
     pub router: Unused,

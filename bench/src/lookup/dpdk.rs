@@ -1,17 +1,14 @@
-//! DPDK's tables, where DPDK is installed: dpdk/fib.c is compiled on the spot and loaded into this process.
+//! DPDK's tables, where DPDK is installed.
 
 #![allow(unsafe_code, reason = "it calls DPDK")]
 
-use std::ffi::{CStr, CString, c_int, c_void};
-use std::io;
-use std::os::unix::ffi::OsStringExt;
-use std::process::Command;
+use std::ffi::{c_int, c_void};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use peregrine_common::{Family, Prefix};
 
 use super::Key;
-use crate::lab::output;
+use crate::dpdk::{Library, check};
 
 /// The bytes of a group of 256 four-byte entries, and a generous allowance for a route's nodes in DPDK's RIB.
 const GROUP_BYTES: usize = 1024;
@@ -36,37 +33,19 @@ pub(super) struct Table<'a, K> {
 impl Dpdk {
     /// Starts DPDK with room for `table`. `None` if its development files are not installed.
     pub fn start(table: &[Prefix]) -> Result<Option<Dpdk>> {
-        let ask = |what| output(Command::new("pkg-config").args([what, "libdpdk"]));
-        let Ok(version) = ask("--modversion") else { return Ok(None) };
-        let dir = tempfile::tempdir()?;
-        let (source, library) = (dir.path().join("fib.c"), dir.path().join("fib.so"));
-        std::fs::write(&source, include_str!("../../dpdk/fib.c"))?;
-        let flags = ask("--cflags")? + &ask("--libs-only-L")?;
-        let mut compile = Command::new("cc");
-        compile.args(["-O2", "-Wall", "-Werror", "-shared", "-fPIC", "-o"]).args([&library, &source]);
-        output(compile.args(flags.split_whitespace()).args(["-lrte_fib", "-lrte_eal"]))?;
-
-        let path = CString::new(library.into_os_string().into_vec())?;
-        // SAFETY: the path is a terminated string, and names the library that was just built.
-        let handle = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW | libc::RTLD_GLOBAL) };
-        if handle.is_null() {
-            // SAFETY: after a failure `dlerror` gives a terminated string.
-            bail!("cannot load DPDK: {}", unsafe { CStr::from_ptr(libc::dlerror()) }.to_string_lossy());
-        }
-
         let groups: usize = Family::ALL.iter().map(|&family| groups(table, family)).sum();
         let heap = (256 << 20) + groups * GROUP_BYTES + table.len() * ROUTE_BYTES;
-        // SAFETY: each type is that of the function of that name in dpdk/fib.c, and `start` is called once.
+        let Some(library) = Library::start(include_str!("../../dpdk/fib.c"), "-lrte_fib", heap)? else {
+            return Ok(None);
+        };
+        // SAFETY: each type is that of the function of that name in dpdk/fib.c.
         unsafe {
-            let start: unsafe extern "C" fn(usize) -> c_int = symbol(handle, c"start")?;
-            // DPDK pins the thread that starts it.
-            check(std::thread::spawn(move || start(heap)).join().unwrap_or(-libc::EIO)).context("cannot start DPDK")?;
             Ok(Some(Dpdk {
-                version: version.trim().into(),
-                create: symbol(handle, c"create")?,
-                add: symbol(handle, c"add")?,
-                choose: symbol(handle, c"choose")?,
-                lookup: symbol(handle, c"lookup")?,
+                create: library.function(c"create")?,
+                add: library.function(c"add")?,
+                choose: library.function(c"choose")?,
+                lookup: library.function(c"lookup")?,
+                version: library.version,
             }))
         }
     }
@@ -110,19 +89,4 @@ fn ipv6<K: Key>() -> c_int {
 fn groups(table: &[Prefix], family: Family) -> usize {
     let lengths = table.iter().filter(|prefix| prefix.family() == family).map(Prefix::length);
     256 + lengths.map(|length| usize::from(length.saturating_sub(24).div_ceil(8))).sum::<usize>()
-}
-
-/// # Safety
-///
-/// `handle` must come from `dlopen`, and `F` must be the type of a pointer to the function called `name`.
-unsafe fn symbol<F>(handle: *mut c_void, name: &CStr) -> Result<F> {
-    // SAFETY: the caller vouches for the handle.
-    let address = unsafe { libc::dlsym(handle, name.as_ptr()) };
-    ensure!(!address.is_null(), "the DPDK shim has no {name:?}");
-    // SAFETY: the caller vouches for the type.
-    Ok(unsafe { std::mem::transmute_copy(&address) })
-}
-
-fn check(status: c_int) -> io::Result<()> {
-    if status < 0 { Err(io::Error::from_raw_os_error(-status)) } else { Ok(()) }
 }
