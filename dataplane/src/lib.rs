@@ -7,6 +7,7 @@ mod daemon;
 pub mod device;
 pub mod fib;
 mod filter;
+mod flowspec;
 mod neighbor;
 mod packet;
 pub mod pipeline;

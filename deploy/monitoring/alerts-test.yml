@@ -306,6 +306,30 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'peregrine_dataplane_flowspec_rules{router="good",state="in-force"}'
+        values: 9x40
+      - series: 'peregrine_dataplane_flowspec_rules{router="bad",state="left-out"}'
+        values: 1x40
+      - series: 'peregrine_flowspec_refused_rules_total{router="good"}'
+        values: 5x40
+      - series: 'peregrine_flowspec_refused_rules_total{router="bad"}'
+        values: 0x10 1x30
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: PeregrineFlowspecNotInForce
+        exp_alerts:
+          - exp_labels: { router: "bad", state: "left-out", severity: "warning" }
+            exp_annotations:
+              summary: "Some FlowSpec rules are not in force. See peregrine show flowspec."
+      - eval_time: 20m
+        alertname: PeregrineFlowspecRefused
+        exp_alerts:
+          - exp_labels: { router: "bad", severity: "warning" }
+            exp_annotations:
+              summary: "FlowSpec rules were refused because of a limit. See peregrine show status."
+
+  - interval: 1m
+    input_series:
       - series: 'peregrine_rpki_source_up{router="good",source="cache:323"}'
         values: 1x40
       - series: 'peregrine_rpki_source_up{router="bad",source="cache:323"}'

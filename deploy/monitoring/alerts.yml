@@ -96,7 +96,7 @@ groups:
 
       - alert: PeregrineDroppingPackets
         expr: >-
-          sum without (reason) (rate(peregrine_dropped_packets_total{reason!~"blackhole|filter|filter-reject|filter-limit"}[5m]))
+          sum without (reason) (rate(peregrine_dropped_packets_total{reason!~"blackhole|filter|filter-reject|filter-limit|flowspec.*"}[5m]))
           > 0.05 * (rate(peregrine_port_rx_packets_total[5m]) > 100)
         for: 10m
         labels: { severity: warning }
@@ -145,6 +145,20 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Another AS announces our address space. See peregrine show hijacks."
+
+      - alert: PeregrineFlowspecNotInForce
+        expr: >-
+          peregrine_flowspec_rules{state="unenforceable"} > 0 or peregrine_dataplane_flowspec_rules{state="left-out"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "Some FlowSpec rules are not in force. See peregrine show flowspec."
+
+      - alert: PeregrineFlowspecRefused
+        expr: increase(peregrine_flowspec_refused_rules_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "FlowSpec rules were refused because of a limit. See peregrine show status."
 
       - alert: PeregrineRpkiSourceDown
         expr: peregrine_rpki_source_up == 0

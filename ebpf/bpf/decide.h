@@ -32,6 +32,14 @@ INLINE u32 resolve(struct State *state, struct packet *packet, u32 action, bool 
 	return likely(packet->link & LINK_RESOLVED) ? FORWARD : PUNT;
 }
 
+/* The one next hop of a packet that FlowSpec redirects, or whose route has several. */
+INLINE u32 choose_next_hop(const struct packet *packet, u32 action, u32 flow)
+{
+	if (unlikely(redirecting_rule(packet->edits)))
+		return toward_next_hop(packet->root, redirecting_rule(packet->edits), flow, packet->ip_length);
+	return within_mtu(choose_member(action, flow), packet->ip_length);
+}
+
 /* Whether the frame holds the whole IP packet. Asking the kernel is slow, so the first buffer answers if it can. */
 INLINE bool is_whole(struct xdp_md *ctx, const struct packet *packet, void *ip, void *end)
 {
@@ -62,18 +70,18 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 	if (unlikely((to.first & 0xf0) == 224 || ip->destination == ~0u))
 		return TO_HOST;
 	packet->ip_length = NET16(ip->length);
-	u32 outcome = run_arrival_steps(ctx, packet, flags, 0);
+	if (is_dhcp_reply(ip, end) && is_for_our_client(ctx, packet->ip_at))
+		return TO_HOST;
+	u32 outcome = run_arrival_steps(ctx, packet, flags, 0, may_be_split(packet, ip, end));
 
 	if (unlikely(outcome))
 		return outcome;
-	if (is_dhcp_reply(ip, end) && is_for_our_client(ctx, packet->ip_at))
-		return TO_HOST;
 	/* A worker looks up a whole batch in the time of a few misses here. */
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 0, to))
 		return PUNT;
 	u32 action = route(state, packet->root, 0, to);
 
-	if (action == ACTION_LOCAL || action == ACTION_KERNEL)
+	if (action == ACTION_LOCAL || (action == ACTION_KERNEL && !redirecting_rule(packet->edits)))
 		return TO_HOST;
 	if (packet->divert)
 		return PUNT;
@@ -91,8 +99,8 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 		return outcome;
 	u32 length = packet->ip_length - sizeof(*ip);
 
-	if (kind_of(action) == ACTION_MULTIPATH)
-		action = within_mtu(choose_member(action, ipv4_flow(state, ip, end)), packet->ip_length);
+	if (kind_of(action) == ACTION_MULTIPATH || redirecting_rule(packet->edits))
+		action = choose_next_hop(packet, action, ipv4_flow(state, ip, end));
 	if ((flags & INTERFACE_VETH) && !is_fragment(ip))
 		packet->unfinished = unfinished_checksum(segment, end, length, ip->protocol, addresses);
 	return resolve(state, packet, action, 0, to);
@@ -112,7 +120,7 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	u32 length = NET16(ip->payload);
 
 	packet->ip_length = sizeof(*ip) + length;
-	u32 outcome = run_arrival_steps(ctx, packet, flags, 1);
+	u32 outcome = run_arrival_steps(ctx, packet, flags, 1, may_be_split(packet, ip, end));
 
 	if (unlikely(outcome))
 		return outcome;
@@ -120,7 +128,7 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 		return PUNT;
 	u32 action = route(state, packet->root, 1, to);
 
-	if (action == ACTION_LOCAL || action == ACTION_KERNEL)
+	if (action == ACTION_LOCAL || (action == ACTION_KERNEL && !redirecting_rule(packet->edits)))
 		return TO_HOST;
 	if (packet->divert)
 		return PUNT;
@@ -136,8 +144,8 @@ INLINE u32 decide_ipv6(struct xdp_md *ctx, struct State *state, struct packet *p
 	outcome = run_steps(state, packet, flags, 1, ip, end);
 	if (unlikely(outcome))
 		return outcome;
-	if (kind_of(action) == ACTION_MULTIPATH)
-		action = within_mtu(choose_member(action, ipv6_flow(state, ip, end)), packet->ip_length);
+	if (kind_of(action) == ACTION_MULTIPATH || redirecting_rule(packet->edits))
+		action = choose_next_hop(packet, action, ipv6_flow(state, ip, end));
 	if (flags & INTERFACE_VETH)
 		packet->unfinished = unfinished_checksum(segment, end, length, ip->protocol, sum_of_addresses(ip));
 	return resolve(state, packet, action, 1, to);

@@ -13,11 +13,15 @@
 
 #include "fib.h"
 #include "filter.h"
+#include "flowspec.h"
 #include "packet.h"
 #include "sampling.h"
 
 /* The flags of an ingress for which match_in is called. */
-enum { STEP_INGRESS_FLAGS = INTERFACE_FILTER_IN | INTERFACE_HANDOVER | INTERFACE_REJECTS };
+enum {
+	STEP_INGRESS_FLAGS = INTERFACE_FILTER_IN | INTERFACE_HANDOVER | INTERFACE_REJECTS | INTERFACE_FLOWSPEC |
+			     INTERFACE_FLOWSPEC_EDITS
+};
 /* The flags of an egress for which match_out is called. */
 enum { STEP_EGRESS_FLAGS = INTERFACE_FILTER_OUT };
 /* The flags of an ingress for which observe_forwarded is called. */
@@ -35,6 +39,8 @@ enum {
 /* What the steps have matched, for commit_matches. It starts as zeros. */
 struct matches {
 	struct filter_matches filters;
+	/* The offset of a FlowSpec rule, and its mark. */
+	u32 flow_rule, flow_mark;
 };
 
 /*
@@ -46,20 +52,49 @@ INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 
 	return is_sample_due(state, counters, port, counters[COUNTER_RX_PACKETS]);
 }
 
+/* The part of match_in that is FlowSpec's. It declines a packet whose first rule lets later ones apply. */
+INLINE u32 match_flowspec(struct State *state, const struct packet *packet, const bool ipv6, void *ip, void *end,
+			  const struct Key *key, struct matches *matches, u32 *action)
+{
+	const void *rules = only_value(&rule_memory);
+	u32 table, classifier = rules ? flow_classifier(rules, ipv6, &table) : 0;
+
+	if (!classifier)
+		return STEP_GO_ON;
+	u32 number = classify(classifier, key, 0);
+
+	if (number == NO_RULE)
+		return STEP_GO_ON;
+	matches->flow_rule = table + number * sizeof(struct FlowRule);
+	matches->flow_mark = flow_rule_at(rules, matches->flow_rule)->mark;
+	u32 does = flow_rule_at(rules, matches->flow_rule)->does;
+
+	if (does & FLOW_DISCARDS)
+		return STEP_ENDS;
+	if (does & FLOW_CONTINUES)
+		return STEP_DECLINE;
+	if (does & FLOW_REDIRECTS)
+		*action = toward_next_hop(packet->root, matches->flow_rule,
+					  ipv6 ? ipv6_flow(state, ip, end) : ipv4_flow(state, ip, end), packet->ip_length);
+	return STEP_GO_ON;
+}
+
 /* Matches a packet that has a forwarding `action`, which a step may replace. */
 INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 		    void *ip, void *end, struct matches *matches, u32 *action)
 {
 	struct Key key;
 
+	if (unlikely(!read_plain_key(&key, ipv6, ip, end)) &&
+	    (flags & INTERFACE_FILTER_IN || !read_key(ctx, packet->ip_at, ipv6, &key)))
+		return STEP_DECLINE;
 	if (flags & INTERFACE_FILTER_IN) {
-		if (unlikely(!read_plain_key(&key, ipv6, ip, end) ||
-			     !match_filter(&matches->filters, packet->interface, flags, FILTER_IN, &key)))
+		if (unlikely(!match_filter(&matches->filters, packet->interface, flags, FILTER_IN, &key)))
 			return STEP_DECLINE;
 		if (action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP)
 			return STEP_ENDS;
 	}
-	return STEP_GO_ON;
+	return flags & INTERFACE_FLOWSPEC ? match_flowspec(state, packet, ipv6, ip, end, &key, matches, action) : STEP_GO_ON;
 }
 
 /* Matches a packet that can leave by the interface of `packet->link`, whose flags are `out_flags`. */
@@ -68,8 +103,10 @@ INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packe
 {
 	struct Key key;
 
-	if (unlikely(!read_plain_key(&key, ipv6, ip, end) ||
-		     !match_filter(&matches->filters, interface_of(packet->link), out_flags, FILTER_OUT, &key)))
+	if (unlikely(!read_plain_key(&key, ipv6, ip, end)))
+		return STEP_DECLINE;
+	mark_key(&key, matches->flow_mark);
+	if (unlikely(!match_filter(&matches->filters, interface_of(packet->link), out_flags, FILTER_OUT, &key)))
 		return STEP_DECLINE;
 	return STEP_GO_ON;
 }
@@ -79,7 +116,8 @@ INLINE u32 commit_matches(struct xdp_md *ctx, struct State *state, const struct 
 			  void *ip, void *end, const struct matches *matches)
 {
 	return commit_filter(matches->filters.verdicts[FILTER_IN], packet->ip_length) ?:
-		       commit_filter(matches->filters.verdicts[FILTER_OUT], packet->ip_length);
+	       commit_flow_rule(ctx, packet, ipv6, ip, matches->flow_rule) ?:
+	       commit_filter(matches->filters.verdicts[FILTER_OUT], packet->ip_length);
 }
 
 /* Sees a packet that is about to be rewritten and forwarded. `counters` are this CPU's, for the ingress port. */

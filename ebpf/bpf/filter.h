@@ -219,14 +219,22 @@ INLINE u32 note_refusal(struct packet *packet, union arrival arrival)
 	return arrival.outcome > TO_HOST ? arrival.outcome : DROP_FILTER;
 }
 
+/* Lets `filter-out` see the DSCP that a packet will leave with. `mark` is that of a FlowRule, or 0. */
+INLINE void mark_key(struct Key *key, u32 mark)
+{
+	if (unlikely(mark & FLOW_MARKS))
+		key->marks = key->marks % (1 << MARKS_DSCP_SHIFT) | mark % FLOW_MARKS << MARKS_DSCP_SHIFT;
+}
+
 /* Carries out `filter-out` on a packet that this program can send. Gives 0 to send it, and else its outcome. */
-OUT_OF_LINE int filter_departure(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 egress)
+OUT_OF_LINE int filter_departure(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 egress, u32 mark)
 {
 	const void *rules = only_value(&rule_memory);
 	struct Key *key = only_value(&keys);
 
 	if (!rules || !key || !read_any_key(ctx, ip_at, ipv6, key))
 		return DROP_FILTER_UNREADABLE;
+	mark_key(key, mark);
 	u32 directory = filter_directory(rules);
 	u32 verdict = verdict_of(rules, filter_of(rules, directory, egress, FILTER_OUT), key);
 
@@ -308,7 +316,7 @@ INLINE u32 filter_orphan(struct xdp_md *ctx, u32 port)
 		return TO_HOST;
 	union arrival arrival = { .word = find_arrival(ctx, port) };
 	u32 egress = arrival.ip_at ? find_egress_interface(ctx, arrival.ip_at, arrival.ipv6) : EGRESS_HOST;
-	u32 outcome = egress < MAX_INTERFACES ? filter_departure(ctx, arrival.ip_at, arrival.ipv6, egress) : 0;
+	u32 outcome = egress < MAX_INTERFACES ? filter_departure(ctx, arrival.ip_at, arrival.ipv6, egress, 0) : 0;
 
 	return outcome == PUNT_REJECTED ? DROP_FILTER_REJECT : outcome ?: TO_HOST;
 }

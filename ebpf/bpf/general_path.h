@@ -116,7 +116,8 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 		u64 filtered = 0;
 
 		if (likely(out_port < MAX_PORTS) && unlikely(READ(out->flags) & INTERFACE_FILTER_OUT))
-			filtered = (u32)filter_departure(ctx, packet.ip_at, packet.ipv6, interface_of(packet.link));
+			filtered = (u32)filter_departure(ctx, packet.ip_at, packet.ipv6, interface_of(packet.link),
+							 packet.edits);
 		if (likely(out_port < MAX_PORTS && !filtered)) {
 			u64 identity = READ(out->identity), bytes = packet.ip_at + packet.ip_length;
 
@@ -131,6 +132,7 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 				in[DROP_TX_FULL]++;
 				return XDP_DROP;
 			}
+			apply_mark(ctx, &packet);
 			/* Padding is not part of the packet. */
 			if (unlikely(length > bytes))
 				bpf_xdp_adjust_tail(ctx, bytes - length);
@@ -170,7 +172,10 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
 		in[COUNTER_UNTRACED]++;
 	offer_sample(ctx, state, in, port, &packet, outcome);
-	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
+	if (outcome != TO_HOST)
+		return XDP_DROP;
+	apply_mark(ctx, &packet);
+	return XDP_PASS;
 }
 
 OUT_OF_LINE int general_path_in_place(struct xdp_md *ctx, u32 port, u32 arrival)

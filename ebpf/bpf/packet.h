@@ -38,6 +38,8 @@ struct packet {
 	u32 ip_at;
 	/* The IP packet's length as its header gives it, or NOT_IP. */
 	u32 ip_length;
+	/* The mark and the redirect that FlowSpec gives it, as flowspec.h packs them, or 0. */
+	u32 edits;
 	/* The rest is known once the outcome is FORWARD. */
 	u32 ipv6;
 	/* Where in the TCP or UDP header an unfinished checksum is, or 0. */

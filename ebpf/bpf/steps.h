@@ -6,6 +6,7 @@
 #pragma once
 
 #include "filter.h"
+#include "flowspec.h"
 #include "kernel_rules.h"
 #include "source_check.h"
 
@@ -13,8 +14,15 @@
  * Runs the steps that must see every unicast IP packet here, before it is routed or given to a worker, since only
  * this program can pass a packet to the kernel. Its header is whole, and unchecked. Gives 0 to go on, or its outcome.
  */
-INLINE u32 run_arrival_steps(struct xdp_md *ctx, const struct packet *packet, u32 flags, const bool ipv6)
+INLINE u32 run_arrival_steps(struct xdp_md *ctx, struct packet *packet, u32 flags, const bool ipv6, bool split)
 {
+	if (flags & INTERFACE_FLOWSPEC) {
+		/* A packet whose headers are split comes here again, and must be counted once. */
+		u32 outcome = split ? SPLIT_HEADERS : enforce_flowspec(ctx, packet, ipv6);
+
+		if (outcome)
+			return outcome;
+	}
 	if (unlikely(flags & INTERFACE_HANDOVER)) {
 		u32 outcome = packet->for_kernel ? TO_HOST : hand_over(ctx, packet->ip_at, ipv6, packet->interface);
 

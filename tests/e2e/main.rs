@@ -19,6 +19,7 @@ mod examples;
 mod exchange;
 mod failover;
 mod filters;
+mod flowspec;
 mod full_table;
 mod hijacks;
 mod host;

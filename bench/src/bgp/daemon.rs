@@ -85,10 +85,11 @@ pub(super) fn with_import(plan: &Plan, policy: Configs) -> Configs {
 }
 
 fn peregrine(plan: &Plan) -> String {
+    let flowspec = if plan.flowspec { ", 'ipv4-flowspec', 'ipv6-flowspec'" } else { "" };
     let add_path = if plan.add_path { "receive" } else { "off" };
     let neighbors = each(plan, |address, asn, export| {
         format!(
-            "[[neighbor]]\naddress = '{address}'\nasn = {asn}\npassive = true\nfamilies = ['ipv4', 'ipv6']\n\
+            "[[neighbor]]\naddress = '{address}'\nasn = {asn}\npassive = true\nfamilies = ['ipv4', 'ipv6'{flowspec}]\n\
              add-path = '{add_path}'\nimport = 'all'\nexport = '{}'\n",
             all_or_none(export)
         )

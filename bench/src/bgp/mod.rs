@@ -7,6 +7,7 @@ mod bogons;
 mod daemon;
 mod feed;
 mod fib;
+mod flowspec;
 mod growth;
 mod kernel;
 mod listener;
@@ -122,6 +123,8 @@ enum Case {
     Responsive,
     /// A full feed with and without RPKI
     Rpki,
+    /// From a FlowSpec UPDATE to the first packet dropped, beside 10,000 rules
+    Flowspec,
 }
 
 /// The state of one run of `bench bgp`.
@@ -165,6 +168,7 @@ pub fn run(args: Args) -> Result<()> {
         Case::Flaps => growth::flaps(&mut bench, &table),
         Case::Responsive => responsive::run(&mut bench, &table),
         Case::Rpki => rpki::run(&mut bench, &table),
+        Case::Flowspec => flowspec::run(&mut bench, &table),
     });
     growth::judge_feeds(&mut bench.report);
     args.output.emit(&bench.report).and(outcome)

@@ -61,6 +61,8 @@ pub(super) struct Plan {
     pub export_redundant: bool,
     /// Whether the feeders send several paths for a prefix. Only Peregrine is configured to accept that.
     pub add_path: bool,
+    /// Whether the sessions carry FlowSpec too. Only Peregrine is configured for that.
+    pub flowspec: bool,
     pub hold_seconds: Option<u16>,
     /// Extra TOML for Peregrine's configuration file.
     pub extra: String,
@@ -152,7 +154,7 @@ impl Rig {
             let socket = self.tester.enter(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?))?;
             socket.bind(&SocketAddr::new(address, 0).into())?;
             socket.connect_timeout(&SocketAddr::from((ROUTER, 179)).into(), Duration::from_secs(5))?;
-            Speaker::open_with(socket.into(), &open, hear()).map(Some)
+            Speaker::open_offering(socket.into(), &open, self.plan.flowspec, hear()).map(Some)
         })
     }
 

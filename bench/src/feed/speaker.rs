@@ -55,12 +55,29 @@ impl Speaker {
 
     /// `hear` is given all that the router sends, in runs of whole messages.
     pub fn open_with(stream: TcpStream, open: &Open, hear: impl FnMut(&[u8]) + Send + 'static) -> Result<Speaker> {
+        Speaker::open_offering(stream, open, false, hear)
+    }
+
+    /// [`Speaker::open_with`], which offers FlowSpec too if `flowspec` is set.
+    pub(crate) fn open_offering(
+        stream: TcpStream,
+        open: &Open,
+        flowspec: bool,
+        hear: impl FnMut(&[u8]) + Send + 'static,
+    ) -> Result<Speaker> {
+        let mut message = Vec::new();
+        if flowspec {
+            open.write_with_flowspec(&mut message)
+        } else {
+            open.write(&mut message)
+        }
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(HANDSHAKE_LIMIT))?;
         stream.set_write_timeout(Some(SEND_LIMIT))?;
         let shared = Arc::new(Shared { stream, writing: Mutex::new(()), ended: OnceLock::new() });
         let mut reader = Reader::new(Incoming(Arc::clone(&shared)));
-        let theirs = reader.handshake(&shared.stream, open).context("the router did not accept the session")?;
+        let theirs =
+            reader.handshake_with(&shared.stream, &message).context("the router did not accept the session")?;
         let agreement = open.agree(&theirs);
         let keepalive = (agreement.hold_seconds > 0).then(|| Duration::from_secs(agreement.hold_seconds.into()) / 4);
         shared.stream.set_read_timeout(keepalive.map(|interval| interval / 2))?;

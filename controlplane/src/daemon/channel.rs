@@ -16,17 +16,27 @@ use tracing::{info, warn};
 use crate::rib::Handle;
 
 pub async fn serve(listener: UnixListener, rib: Handle) {
+    serve_newest(listener, |stream| {
+        let rib = rib.clone();
+        async move {
+            let Err(error) = attend(stream, &rib).await;
+            warn!("lost the dataplane: {error}");
+        }
+    })
+    .await
+}
+
+/// Runs `attend` for each connection until the next comes. There is one dataplane, so the last is then over.
+pub async fn serve_newest<F>(listener: UnixListener, attend: impl Fn(UnixStream) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
     let mut connection = JoinSet::new();
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {
-                // There is one dataplane, so a new connection means that the last is over.
                 connection.shutdown().await;
-                let rib = rib.clone();
-                connection.spawn(async move {
-                    let Err(error) = attend(stream, &rib).await;
-                    warn!("lost the dataplane: {error}");
-                });
+                connection.spawn(attend(stream));
             }
             Err(error) => {
                 warn!("cannot accept the dataplane's connection: {error}");

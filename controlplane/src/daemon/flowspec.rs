@@ -2,35 +2,24 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::time::Duration;
 
 use peregrine_common::flowspec::channel::GREETING;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::task::JoinSet;
-use tracing::{debug, warn};
+use tracing::debug;
 
+use super::channel::serve_newest;
 use crate::rib::Handle;
 
 pub async fn serve(listener: UnixListener, rib: Handle) {
-    let mut connection = JoinSet::new();
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                // There is one dataplane, so a new connection means that the last is over.
-                connection.shutdown().await;
-                let rib = rib.clone();
-                connection.spawn(async move {
-                    let Err(error) = attend(stream, &rib).await;
-                    debug!("the dataplane takes no more FlowSpec rules: {error}");
-                });
-            }
-            Err(error) => {
-                warn!("cannot accept the dataplane's connection for FlowSpec rules: {error}");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
+    serve_newest(listener, |stream| {
+        let rib = rib.clone();
+        async move {
+            let Err(error) = attend(stream, &rib).await;
+            debug!("the dataplane takes no more FlowSpec rules: {error}");
         }
-    }
+    })
+    .await
 }
 
 async fn attend(mut stream: UnixStream, rib: &Handle) -> io::Result<Infallible> {

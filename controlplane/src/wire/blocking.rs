@@ -55,12 +55,17 @@ impl<R: Read> Reader<R> {
     ///
     /// # Errors
     /// A refusal is `ConnectionAborted` and holds the [`Notification`].
-    pub fn handshake(&mut self, mut sink: impl Write, ours: &Open) -> io::Result<Open> {
+    pub fn handshake(&mut self, sink: impl Write, ours: &Open) -> io::Result<Open> {
         let mut out = Vec::new();
         ours.write(&mut out);
-        sink.write_all(&out)?;
+        self.handshake_with(sink, &out)
+    }
+
+    /// [`Reader::handshake`], with an OPEN that has been written already.
+    pub fn handshake_with(&mut self, mut sink: impl Write, open: &[u8]) -> io::Result<Open> {
+        sink.write_all(open)?;
         let theirs = Open::parse(self.expect(Kind::Open)?).map_err(invalid)?;
-        out.clear();
+        let mut out = Vec::new();
         encode::keepalive(&mut out);
         // If the neighbour has refused us and hung up, its NOTIFICATION says more than the failed write.
         let sent = sink.write_all(&out);

@@ -4,7 +4,7 @@
 
 use std::net::Ipv4Addr;
 
-use peregrine_common::{Asn, Family, PerAfiSafi, PerFamily};
+use peregrine_common::{AfiSafi, Asn, Family, PerAfiSafi, PerFamily};
 
 pub use super::capabilities::role;
 use super::notification::Notification;
@@ -106,6 +106,14 @@ impl Open {
     /// Appends the whole message.
     pub fn write(&self, out: &mut Vec<u8>) {
         self.general().write(out);
+    }
+
+    /// Appends the whole message, with an offer of FlowSpec for each of its families.
+    pub fn write_with_flowspec(&self, out: &mut Vec<u8>) {
+        let (mut open, families) = (self.general(), self.families());
+        let carries = |it: AfiSafi| it.as_unicast().or(it.as_flowspec()).is_some_and(|family| families[family]);
+        open.capabilities.families = Some(PerAfiSafi::from_fn(carries));
+        open.write(out);
     }
 
     /// The capabilities that name our families, which are what to send back if the neighbour has none of them.

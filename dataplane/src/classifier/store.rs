@@ -127,6 +127,11 @@ impl Store {
         self.meters.find(slot, key)
     }
 
+    /// How many meters no rule has.
+    pub fn free_meters(&self) -> usize {
+        self.meters.available()
+    }
+
     /// Whether so many new meters can be claimed. If need be, it waits for the readers of those that were given up.
     pub fn has_meters(&mut self, count: usize, fib: &mut Fib) -> bool {
         self.wait_for(fib, |store| (store.meters.available() >= count).then_some(())).is_some()

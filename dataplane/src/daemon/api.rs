@@ -48,7 +48,11 @@ impl Api {
         match request {
             AnyRequest::Basic(request) => self.answer_basic(request, reply).await,
             AnyRequest::Extra(ExtraRequest::Problems) => send_all(&reply, problems::current()).await,
-            AnyRequest::Extra(ExtraRequest::Flowspec { .. }) => Ok(()),
+            AnyRequest::Extra(ExtraRequest::Flowspec { to }) => {
+                let listing = self.router.ask(|router| router.flowspec.enforcer.listing(&router.rules)).await?;
+                let rules = tokio::task::spawn_blocking(move || listing.rules(to));
+                send_all(&reply, rules.await.map_err(|error| error.to_string())?).await
+            }
             AnyRequest::Extra(ExtraRequest::Flows(query)) => {
                 self.check_may_trace(&reply).await?;
                 send_all(&reply, [self.router.ask(|router| router.sflow.flows(query)).await?.await?]).await

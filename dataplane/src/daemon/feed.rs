@@ -43,11 +43,15 @@ pub struct Feed {
 }
 
 /// Never blocks, even if the control plane is stopped with its backlog full.
-fn connect(path: &Path) -> std::io::Result<Watched<Reader>> {
+pub fn connect_to(path: &Path) -> std::io::Result<UnixStream> {
     let fd =
         socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK, None)?;
     socket::connect(fd.as_raw_fd(), &UnixAddr::new(path)?)?;
-    Watched::new(Reader::accept(UnixStream::from(fd))?)
+    Ok(fd.into())
+}
+
+fn connect(path: &Path) -> std::io::Result<Watched<Reader>> {
+    Watched::new(Reader::accept(connect_to(path)?)?)
 }
 
 impl Feed {

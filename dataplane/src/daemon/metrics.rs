@@ -50,12 +50,13 @@ impl Collector for Metrics {
             let mut page = Page::default();
             router.sflow.add_metrics(&mut page);
             crate::protection::add_metrics(&mut page, &router.protection_classes());
+            router.flowspec.enforcer.listing(&router.rules).add_metrics(&mut page);
             page
         };
         let mut page = self.router.ask_blocking(own_metrics).unwrap_or_default();
-        let state = self
-            .router
-            .ask_blocking(|router| (router.status(), router.interfaces(), router.feed.deltas, router.feed.errors));
+        let state = self.router.ask_blocking(|router| {
+            (router.status(), router.interfaces(), router.feed.deltas, router.feed.errors + router.flowspec.errors)
+        });
         if let Ok((status, mut interfaces, deltas, errors)) = state {
             add_status(&mut page, &status);
             page.count("dataplane_deltas_total", "Changes received from the control plane.", &[], deltas);

@@ -6,6 +6,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | `feed` | Takes routes from the control plane |
+//! | `flowspec` | Takes FlowSpec rules from the control plane, and puts them in force |
 //! | `topology` | Follows the host's links, and attaches the XDP program to the ports |
 //! | `filters` | Keeps the filters in force |
 //! | `engine` | Starts and replaces the AF_XDP workers |
@@ -21,6 +22,7 @@ mod bypass;
 mod engine;
 mod feed;
 mod filters;
+mod flowspec;
 mod handle;
 mod kernel_rules;
 mod loader;

@@ -15,6 +15,7 @@ use tracing::error;
 use super::engine::Engine;
 use super::feed::Feed;
 use super::filters::Filters;
+use super::flowspec::{self, RuleFeed};
 use super::handle::Query;
 use super::loader::{Loader, Scope};
 use super::loss::LossWatch;
@@ -28,8 +29,11 @@ use super::tracer::Tracer;
 use crate::classifier::Store;
 use crate::fib::{Capacity, Fib};
 use crate::filter::{Compiled, Ruleset};
+use crate::flowspec::Enforcer;
+use crate::pipeline::Outcome;
 use crate::protection::Protection;
 use crate::sflow::Sflow;
+use crate::trace::TraceRecord;
 use crate::worker::Links;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -50,6 +54,7 @@ pub struct Router {
     pub rules: Store,
     pub filters: Filters,
     pub feed: Feed,
+    pub flowspec: RuleFeed,
     pub topology: Topology,
     pub engine: Engine,
     pub resolver: Resolver,
@@ -100,6 +105,7 @@ impl Router {
             adopted,
             export_table: None,
             feed: Feed::new(file.router.channel_socket()),
+            flowspec: RuleFeed::new(file.router.flowspec_socket(), Enforcer::adopt(&rules, &fib)),
             topology: Topology::adopt(subscriptions, program, pins.clone(), &fib, &config)?,
             engine: Engine::new(fib.memory().clone(), links, config.engine),
             resolver,
@@ -113,6 +119,7 @@ impl Router {
             fib,
         };
         router.configure(file, config);
+        router.topology.flowspec = router.flowspec.enforcer.duty();
         router.reconcile();
         router.feed.expire(&mut router.fib);
         let workers = router.engine.started().await;
@@ -136,7 +143,11 @@ impl Router {
         let (mut ticker, mut ticks) = (tokio::time::interval(TICK), 0);
         ticker.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            if self.feed.has_backlog() || self.resolver.has_backlog() || self.tracer.has_backlog() {
+            if self.feed.has_backlog()
+                || self.flowspec.has_backlog()
+                || self.resolver.has_backlog()
+                || self.tracer.has_backlog()
+            {
                 tokio::task::yield_now().await;
             }
             // A link that has failed goes before everything else.
@@ -146,13 +157,10 @@ impl Router {
             tokio::select! {
                 () = self.topology.changed(&self.config) => self.reconcile(),
                 () = self.feed.ready() => self.feed.receive(&mut self.fib),
+                event = self.flowspec.next_event() => self.handle_flowspec(event),
                 input = self.resolver.next_input() => self.resolver.handle(input, &mut self.fib),
                 workers = self.engine.started() => self.engine.install(workers, self.topology.program_mut()),
-                records = self.tracer.next_records() => {
-                    let generation = self.fib.generation();
-                    let rule_of = |record: &_| self.filters.rule_of(&generation, record);
-                    records.into_iter().for_each(|record| self.tracer.show(&generation, record, rule_of));
-                }
+                records = self.tracer.next_records() => self.show_traced(records),
                 arrivals = self.losses.sampled() => self.losses.review(&arrivals, &self.totals(), &self.fib.generation()),
                 Some(query) = queries.recv() => query(self),
                 _ = ticker.tick() => {
@@ -186,6 +194,29 @@ impl Router {
         self.engine.want(plan(&self.config, self.topology.ports(), &self.fib.generation()), applied.released_a_device);
     }
 
+    fn handle_flowspec(&mut self, event: flowspec::Event) {
+        if self.flowspec.handle(event, &mut self.rules, &mut self.fib) {
+            let duty = self.flowspec.enforcer.duty();
+            if std::mem::replace(&mut self.topology.flowspec, duty) != duty {
+                self.reconcile();
+            }
+        }
+    }
+
+    fn show_traced(&mut self, records: Vec<TraceRecord>) {
+        let generation = self.fib.generation();
+        let rule_of = |record: &TraceRecord| {
+            let by_filter = self.filters.rule_of(&generation, record);
+            match (by_filter, self.flowspec.enforcer.describe_matches(&generation, &record.frame)) {
+                (Some(filter), Some(flowspec)) if !matches!(record.outcome, Outcome::Drop(_)) => {
+                    Some(format!("{filter} and {flowspec}"))
+                }
+                (filter, flowspec) => filter.or(flowspec),
+            }
+        };
+        records.into_iter().for_each(|record| self.tracer.show(&generation, record, rule_of));
+    }
+
     pub fn totals(&self) -> Totals {
         Totals::read(&self.topology.ports().program, &self.engine, &self.resolver, &self.losses)
     }
@@ -203,6 +234,7 @@ impl Router {
 
     fn tick(&mut self, ticks: u64) {
         self.feed.tick(&mut self.fib);
+        self.flowspec.tick(&self.feed, &self.rules, &self.fib, Instant::now());
         self.fib.pack();
         self.engine.screen(self.protection.needs_screening(Instant::now()));
         if self.filters.roll_back_if_due() {

@@ -21,6 +21,7 @@ use super::watched::Watched;
 use crate::classifier::Store;
 use crate::device::{self, Netlink};
 use crate::fib::{Fib, Generation};
+use crate::flowspec::Duty;
 
 /// The fault of a configured name that no link has. It is the only fault that a cold start puts up with.
 const MISSING: &str = "no such interface";
@@ -51,6 +52,8 @@ pub struct Topology {
     kernel_rules: KernelRules,
     /// Why a configured interface is not forwarding, by name.
     faults: BTreeMap<String, String>,
+    /// What the next [`Topology::apply`] has every routed interface do for FlowSpec.
+    pub flowspec: Duty,
     probing: Option<JoinHandle<anyhow::Result<Devices>>>,
 }
 
@@ -81,6 +84,7 @@ impl Topology {
             ports,
             kernel_rules: KernelRules::default(),
             faults: BTreeMap::new(),
+            flowspec: Duty::None,
             probing: None,
         })
     }
@@ -166,6 +170,7 @@ impl Topology {
         }
         let before = fib.generation();
         let mut interfaces = self.ports.interfaces(&selection);
+        interfaces.iter_mut().filter(|it| it.routed).for_each(|interface| interface.flowspec = self.flowspec);
         self.kernel_rules.apply(&self.host, &mut interfaces, fib);
         crate::sflow::set_rates(sflow, &mut interfaces);
         filters.prepare(&mut interfaces, &self.host, rules, fib);

@@ -4,6 +4,7 @@ use peregrine_common::configuration::ReversePath;
 use peregrine_common::linux::Address;
 use peregrine_ebpf::layout::*;
 
+use crate::flowspec::Duty;
 use crate::packet::{Mac, mac_bits};
 
 /// How an interface's frames reach the wire.
@@ -40,6 +41,7 @@ pub struct NetInterface {
     pub kernel_rules: bool,
     /// The `INTERFACE_` flags that filters need.
     pub filter_flags: u32,
+    pub(crate) flowspec: Duty,
     /// It has no IPv4 address, so a DHCP client may be waiting for an offer on it.
     pub unaddressed: bool,
     /// It is a bond, or is stacked on one.
@@ -124,6 +126,8 @@ impl NetInterface {
             (self.merged_packets, INTERFACE_MERGED_PACKETS),
             (self.redirect_cpus.is_some(), INTERFACE_FEW_QUEUES),
             (self.kernel_rules, INTERFACE_KERNEL_RULES),
+            (self.flowspec >= Duty::Match, INTERFACE_FLOWSPEC),
+            (self.flowspec == Duty::Edit, INTERFACE_FLOWSPEC_EDITS),
             (self.unaddressed, INTERFACE_UNADDRESSED),
             (self.bonded, INTERFACE_BONDED),
             (self.receives_for.is_some(), INTERFACE_BOND_MEMBER),

@@ -47,6 +47,9 @@ impl Forwarder<'_> {
         if let Err(outcome) = steps::filter::run_on_arrival::<V>(self, frame, arrival) {
             return outcome;
         }
+        let edits = steps::flowspec::edits::<V>(generation, &frame.bytes()[ip_at..], arrival, action);
+        let toward;
+        (toward, action) = edits.redirect.unwrap_or((addresses(V::FAMILY, &ip).1, action));
         if action.passes_to_kernel() || V::stays_on_link(&ip) {
             return Outcome::Host;
         }
@@ -67,7 +70,7 @@ impl Forwarder<'_> {
             action = generation.choose_member(list, flow());
         }
         let (action, route_mtu) = generation.next_hop_and_mtu(action);
-        let hop = self.hop(action, addresses(V::FAMILY, &ip).1, flow);
+        let hop = self.hop(action, toward, flow);
         let l2 = L2Rewrite::new(generation, V::FAMILY, hop.link);
         let mtu = l2.mtu.min(route_mtu) as usize;
         let merged = arrival.flags & INTERFACE_MERGED_PACKETS != 0
@@ -78,6 +81,7 @@ impl Forwarder<'_> {
         }
         self.reporter.with_options +=
             u64::from(V::has_options(&ip) || V::FAMILY == Family::Ipv6 && ip[6] == HOP_BY_HOP);
+        edits.dscp.into_iter().for_each(|dscp| steps::flowspec::set_dscp::<V>(packet, dscp));
         let leaves_as_it_is = length <= mtu && !merged && hop.link.is_resolved();
         if !leaves_as_it_is
             && let Err(outcome) = steps::filter::run_before_outbox(self, V::FAMILY, packet, hop.link.interface())
@@ -91,7 +95,7 @@ impl Forwarder<'_> {
         if leaves_as_it_is {
             return Outcome::Forward { port: hop.port, adjacency: hop.adjacency };
         }
-        self.punt(V::FAMILY, frame.bytes().split_at(l2.ip_at.into()), arrival.interface, hop, mtu, merged)
+        self.punt(frame.bytes().split_at(l2.ip_at.into()), arrival.interface, (hop, toward), mtu, merged)
     }
 
     /// From an action with one next hop to the neighbour. `flow` gives the packet's hash, if a bond needs it.
@@ -140,14 +144,13 @@ impl Forwarder<'_> {
     #[cold]
     fn punt(
         &mut self,
-        family: Family,
         (ethernet, packet): (&[u8], &[u8]),
         arrived_on: InterfaceId,
-        hop: Hop,
+        (hop, toward): (Hop, IpAddr),
         mtu: usize,
         merged: bool,
     ) -> Outcome {
-        let egress = self.egress(hop, addresses(family, packet).1);
+        let egress = self.egress(hop, toward);
         let split = if merged { segment::split } else { fragment::split };
         if packet.len() <= mtu && !merged {
             self.outbox.push(egress, Some(arrived_on), |frame| frame.extend(ethernet.iter().chain(packet)));

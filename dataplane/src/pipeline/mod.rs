@@ -38,6 +38,7 @@ use self::ipv4::Ipv4;
 use self::ipv6::Ipv6;
 pub use self::outbox::{Egress, Outbox, OutboxFrame};
 use self::steps::filter::Departures;
+pub(crate) use self::steps::flowspec::matching_rules;
 use self::version::Version;
 pub use crate::compat::{Next, Outgoing, Reason, Verdict};
 use crate::fib::Generation;

@@ -20,6 +20,7 @@
 
 mod extension;
 mod filters;
+mod flowspec;
 mod outcomes;
 mod protection;
 mod rules;
@@ -29,6 +30,7 @@ mod words;
 
 pub use self::extension::*;
 pub use self::filters::*;
+pub use self::flowspec::*;
 pub use self::outcomes::*;
 pub use self::protection::*;
 pub use self::rules::*;
@@ -43,7 +45,8 @@ pub fn c_header() -> String {
     let rules = rules::c_constants() + &rules::c_structures();
     let sampling = sampling::c_constants() + &sampling::c_structures();
     let protection = protection::c_constants() + &protection::c_structures();
+    let flowspec = flowspec::c_constants() + &flowspec::c_structures();
     let filters = filters::c_constants() + &filters::c_structures();
-    let steps = [rules, filters, sampling, protection].concat();
+    let steps = [rules, filters, flowspec, sampling, protection].concat();
     format!("#pragma once\n{}{}{}{steps}", constants.concat(), state::c_structures(), extension::c_structures())
 }

@@ -85,6 +85,10 @@ reasons! {
     FilterLimit = "filter-limit",
     /// The packet hides the headers that a filter tests.
     FilterUnreadable = "filter-unreadable",
+    /// A FlowSpec rule discards it.
+    Flowspec = "flowspec",
+    /// It is over a FlowSpec rule's rate limit.
+    FlowspecLimit = "flowspec-limit",
 }
 
 const _: () = assert!(COUNTER_DROPS + DropReason::ALL.len() <= COUNTER_SAMPLE_POOL);

@@ -103,6 +103,10 @@ constants! {
     INTERFACE_MACVLAN: u32 = 1 << 12;
     /// The interface has no IPv4 address, so a DHCP client may be waiting for an offer on it.
     INTERFACE_UNADDRESSED: u32 = 1 << 13;
+    /// FlowSpec rules are in force for the interface's transit.
+    INTERFACE_FLOWSPEC: u32 = 1 << 17;
+    /// Some of them mark or redirect.
+    INTERFACE_FLOWSPEC_EDITS: u32 = 1 << 18;
     /// On a port: what it receives is [sampled](super::InterfaceExtension::sample_one_in).
     INTERFACE_SAMPLED: u32 = 1 << 19;
     /// The filters bear on what arrives on the interface or, if it is a port, on some interface above it.

@@ -19,7 +19,7 @@ use crate::edge::{CONFIG, Edge};
 const THIS_BUILD: &str = env!("CARGO_BIN_EXE_peregrine");
 
 /// The released binary if `PEREGRINE_RELEASED` names it, and otherwise this build, which then upgrades to itself.
-fn released_program() -> PathBuf {
+pub fn released_program() -> PathBuf {
     std::env::var_os("PEREGRINE_RELEASED").map_or(THIS_BUILD.into(), Into::into)
 }
 

@@ -5,6 +5,7 @@
 
 pub mod fast;
 pub mod filter;
+pub mod flowspec;
 mod kernel_rules;
 pub mod source_check;
 
@@ -29,4 +30,4 @@ pub fn run<V: Version>(forwarder: &mut Forwarder, packet: &[u8], arrival: Arriva
 /// For each step, every way to set an interface up for it. A test runs each combination through every path.
 #[cfg(test)]
 pub const SETTINGS: &[&[super::tests::Setting]] =
-    &[super::tests::filters::SETTINGS, kernel_rules::SETTINGS, source_check::SETTINGS];
+    &[super::tests::filters::SETTINGS, kernel_rules::SETTINGS, source_check::SETTINGS, flowspec::SETTINGS];

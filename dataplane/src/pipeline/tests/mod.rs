@@ -1,6 +1,7 @@
 mod behavior;
 mod drivers;
 pub mod filters;
+mod flowspec;
 mod frames;
 mod linux;
 mod paths;

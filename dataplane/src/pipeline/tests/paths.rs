@@ -43,14 +43,14 @@ fn set_unknown_flag(fib: &Fib, indexes: &[u32], set: bool) {
 }
 
 /// What the XDP program and the pipeline each made of some frames.
-struct Results {
+pub struct Results {
     /// The XDP action and the frame, for each.
-    program: Vec<(u32, Vec<u8>)>,
-    pipeline: Vec<(Outcome, Vec<u8>)>,
+    pub program: Vec<(u32, Vec<u8>)>,
+    pub pipeline: Vec<(Outcome, Vec<u8>)>,
     /// How much the program's counters rose, but for that of the general path.
-    counted: Vec<CounterValues>,
+    pub counted: Vec<CounterValues>,
     /// How many packets the program's general path forwarded, and how many the pipeline's was given.
-    declined: (u64, usize),
+    pub declined: (u64, usize),
 }
 
 fn counters_since(program: &Program, before: &[CounterValues]) -> Vec<CounterValues> {
@@ -58,7 +58,7 @@ fn counters_since(program: &Program, before: &[CounterValues]) -> Vec<CounterVal
     program.read_counters().unwrap()[..PORTS].iter().zip(before).map(rise).collect()
 }
 
-fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
+pub fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
     // The program takes its fast path only while the FIB has an owner, which changes nothing else without sockets.
     fib.memory().state().owner.store(1, SeqCst);
     let (before, mut pipeline, now) = (program.read_counters().unwrap(), Pipeline::new(0), Instant::now());
@@ -71,7 +71,7 @@ fn run_all(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
 }
 
 /// Checks that the fast paths do with `frames` just what the general ones do, and gives the former's results.
-fn assert_fast_and_general_paths_agree(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
+pub fn assert_fast_and_general_paths_agree(fib: &Fib, program: &mut Program, frames: &[Vec<u8>]) -> Results {
     let [general, fast] = [true, false].map(|unknown| {
         set_unknown_flag(fib, &[1, 3, 4, 5], unknown);
         run_all(fib, program, frames)
