@@ -139,7 +139,11 @@ fn choose<'a>(routes: &'a Routes, entry: &'a Entry, equal: &mut Candidates<'a>) 
     }
     // Most paths lose on their rank, and their next hops need not be looked at.
     let (mut least, mut tied) = (rank(leader), false);
-    for path in others {
+    for (at, path) in others.iter().enumerate() {
+        // The sets of a prefix with thousands of paths have left the cache.
+        if let Some(later) = others.get(at + 16) {
+            routes.attr_sets().warm_set(later.verdict.attrs());
+        }
         let rank = rank(path);
         tied = rank == least || tied && rank > least;
         (leader, least) = if rank < least { (path, rank) } else { (leader, least) };

@@ -36,7 +36,7 @@ impl AttrStore {
 
     /// Starts loading a set's header.
     #[inline]
-    pub(super) fn warm_set(&self, id: AttrId) {
+    pub fn warm_set(&self, id: AttrId) {
         prefetch(self.records.get(id.0).as_ptr());
     }
 
