@@ -8,11 +8,6 @@
 /* A chunk is on the stack, whose 512 bytes the whole chain of calls shares. */
 enum { CHUNK_BYTES = 128 };
 
-INLINE u64 halves(u64 word)
-{
-	return (word >> 32) + (u32)word;
-}
-
 /*
  * Folds a sum of fewer than 16,384 32-bit words. The factor is (2^64 - 1) / 0xffff, so the product's top is the sum
  * modulo 0xffff, or 0xffff for a multiple of it.
@@ -32,7 +27,9 @@ INLINE bool has_good_checksum(const struct ipv4 *ip, u64 addresses)
 
 INLINE u64 sum_of_addresses(const struct ipv6 *ip)
 {
-	return halves(ip->source[0]) + halves(ip->source[1]) + halves(ip->destination[0]) + halves(ip->destination[1]);
+	const u32 *words = (const void *)ip->source;
+
+	return (u64)words[0] + words[1] + words[2] + words[3] + words[4] + words[5] + words[6] + words[7];
 }
 
 /*
@@ -48,6 +45,21 @@ INLINE u32 unfinished_checksum(void *segment, void *end, u32 length, u8 protocol
 	if (protocol == TCP && length >= 20 && segment + 18 <= end)
 		return *(u16 *)(segment + 16) == pseudo_header ? 16 : 0;
 	return 0;
+}
+
+/* False only if unfinished_checksum would give 0. `has_room` says that the frame holds a TCP header. */
+INLINE bool may_be_unfinished(void *segment, const bool has_room, void *end, u32 length, u32 protocol, u64 addresses)
+{
+	u32 field;
+
+	if (protocol == UDP && likely(has_room || segment + 8 <= end))
+		field = *(u16 *)(segment + 6);
+	else if (likely(protocol == TCP) && likely(has_room || segment + 18 <= end))
+		field = READ(*(u16 *)(segment + 16));
+	else
+		return 0;
+	/* A shift by one byte is a swap of two, modulo 0xffff. */
+	return field == fold(addresses + ((length + protocol) << 8));
 }
 
 /* Finishes the checksum at `field` of the segment that runs from `start` to `end`. */

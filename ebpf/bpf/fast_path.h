@@ -53,85 +53,94 @@ struct transit {
 	u32 out_flags;
 };
 
-INLINE bool is_simple_ipv4(u32 flags, struct ipv4 *ip, u64 length, void *end)
+/* Finds the action of the packet's route. Gives whether its source passes the checks. */
+INLINE bool route_and_check_source(struct State *fib, const struct transit *t, u32 *action)
 {
-	u64 source = ip->source, destination = ip->destination;
-
-	if (unlikely(ip->ttl <= 1 || is_ipv4_martian(destination) || is_ipv4_martian(source) ||
-		     !has_good_checksum(ip, source + destination)))
-		return 0;
-	return !(flags & INTERFACE_VETH) ||
-	       !unfinished_checksum(ip + 1, end, length - sizeof(*ip), ip->protocol, source + destination);
-}
-
-INLINE bool is_simple_ipv6(u32 flags, struct ipv6 *ip, u64 length, void *end)
-{
-	if (unlikely(ip->hop_limit <= 1 || is_ipv6_martian(ip->destination[0]) || is_ipv6_martian(ip->source[0]) ||
-		     ip->protocol == HOP_BY_HOP || ip->protocol == DESTINATION_OPTIONS || ip->protocol == ICMPV6))
-		return 0;
-	return !(flags & INTERFACE_VETH) ||
-	       !unfinished_checksum(ip + 1, end, length - sizeof(*ip), ip->protocol, sum_of_addresses(ip));
-}
-
-/* Checks the packet's header and its source. Gives the action of its route, or ACTION_NO_ROUTE if a check fails. */
-INLINE u32 check_and_route(struct State *state, struct transit *t)
-{
-	struct ipv4 *ip4 = t->ip;
-	struct ipv6 *ip6 = t->ip;
-	u64 length = t->ipv6 ? sizeof(*ip6) + NET16(ip6->payload) : NET16(ip4->length);
-
-	if (unlikely(length > t->end - t->ip || length < sizeof(*ip4)))
-		return ACTION_NO_ROUTE;
-	t->packet.ip_length = length;
-
-	/* The lookups go before the checks that seldom fail, so that those run while these wait for memory. */
-	u32 action = route(state, t->packet.root, t->ipv6, destination_of(t->ip, t->ipv6));
+	struct State *state = COPY(fib);
+	void *ip = COPY(t->ip);
+	const u8 *source = t->ipv6 ? (void *)((struct ipv6 *)ip)->source : &((struct ipv4 *)ip)->source;
+	const u8 *destination = source + (t->ipv6 ? 16 : 4);
+	u32 back;
 
 	if (!t->plain && t->flags & (INTERFACE_LOOSE | INTERFACE_STRICT)) {
-		u32 back = route(state, t->packet.root, t->ipv6, source_of(t->ip, t->ipv6));
-
-		if (unlikely(!is_good_way_back(state, back, t->packet.interface, t->flags, t->ipv6)))
-			return ACTION_NO_ROUTE;
-	} else if (!t->ipv6 && unlikely(may_be_local(state, ip4->source))) {
-		return ACTION_NO_ROUTE;
+		TRY(find_routes(state, t->packet.root, t->ipv6, destination, action, 1, source, &back));
+		return is_good_way_back(state, back, t->packet.interface, t->flags, t->ipv6);
 	}
-	if (unlikely(!(t->ipv6 ? is_simple_ipv6(t->flags, ip6, length, t->end) :
-				 is_simple_ipv4(t->flags, ip4, length, t->end))))
-		return ACTION_NO_ROUTE;
-	if (!t->plain && !t->ipv6 && unlikely(t->flags & INTERFACE_UNADDRESSED) && is_dhcp_reply(ip4, t->end))
-		return ACTION_NO_ROUTE;
-	return action;
+	TRY(find_routes(state, t->packet.root, t->ipv6, destination, action, 0, 0, 0));
+	return t->ipv6 || !may_be_local(state, *(const u32 *)source);
+}
+
+INLINE bool is_simple_ipv4(struct transit *t)
+{
+	struct ipv4 *ip = COPY(t->ip);
+	u64 length = NET16(ip->length);
+
+	TRY(length <= t->end - (void *)ip);
+	TRY(length >= sizeof(*ip));
+	t->packet.ip_length = length;
+	TRY(ip->ttl > 1);
+	u64 addresses = ip->source, destination = ip->destination;
+
+	TRY(!is_ipv4_martian(addresses));
+	TRY(!is_ipv4_martian(destination));
+	addresses = COPY(addresses + destination);
+	TRY(has_good_checksum(ip, addresses));
+	if (t->flags & INTERFACE_VETH)
+		TRY(!may_be_unfinished(ip + 1, 1, t->end, length - sizeof(*ip), READ(ip->protocol), addresses));
+	return t->plain || likely(!(t->flags & INTERFACE_UNADDRESSED)) || !is_dhcp_reply(ip, t->end);
+}
+
+INLINE bool is_simple_ipv6(struct transit *t)
+{
+	struct ipv6 *ip = COPY(t->ip);
+	u64 payload = NET16(ip->payload);
+
+	TRY(sizeof(*ip) + payload <= t->end - (void *)ip);
+	t->packet.ip_length = sizeof(*ip) + payload;
+	TRY(ip->hop_limit > 1);
+	/* Every martian, multicast and link-local address starts with a byte of 0, 0xfe or 0xff. */
+	TRY(COPY((u32)*(u8 *)ip->source) - 1 < 0xfd);
+	TRY(COPY((u32)*(u8 *)ip->destination) - 1 < 0xfd);
+	u32 protocol = ip->protocol;
+
+	TRY(protocol != HOP_BY_HOP);
+	TRY(COPY(protocol) != DESTINATION_OPTIONS);
+	TRY(COPY(protocol) != ICMPV6);
+	return !(t->flags & INTERFACE_VETH) ||
+	       !may_be_unfinished(ip + 1, 0, t->end, payload, protocol, sum_of_addresses(ip));
 }
 
 INLINE u32 flow_of(const struct State *state, const struct transit *t)
 {
-	return t->ipv6 ? ipv6_flow(state, t->ip, t->end) : ipv4_flow(state, t->ip, t->end);
+	return t->ipv6 ? ipv6_flow(state, COPY(t->ip), t->end) : ipv4_flow(state, COPY(t->ip), t->end);
 }
 
-/* The adjacency that an action other than a gateway comes to, or 0. */
-INLINE u32 find_adjacency(const struct State *state, const struct transit *t, u32 action)
+/* Replaces an action other than a gateway with the adjacency that it comes to, if there is one. */
+INLINE bool find_adjacency(const struct State *state, const struct transit *t, u32 *action)
 {
-	if (likely(kind_of(action) == ACTION_MULTIPATH))
-		action = choose_member_inline(state, action, flow_of(state, t));
-	if (likely(action <= ACTION_ARGUMENT))
-		return action;
+	if (likely(kind_of(*action) == ACTION_MULTIPATH))
+		*action = choose_member_inline(state, *action, flow_of(state, t));
+	if (likely(*action <= ACTION_ARGUMENT))
+		return 1;
+	TRY(kind_of(*action) == ACTION_ON_LINK);
 	struct address to = destination_of(t->ip, t->ipv6);
 
-	if (kind_of(action) != ACTION_ON_LINK)
-		return 0;
-	return find_neighbor(action & ACTION_ARGUMENT, t->ipv6 ? 6 : 4, to.first, to.second);
+	/* Adjacency 0 is never resolved. */
+	*action = find_neighbor(*action & ACTION_ARGUMENT, t->ipv6 ? 6 : 4, to.first, to.second);
+	return 1;
 }
 
 /* Finds the neighbour and the port for an action. Gives whether the packet can leave that way as it is. */
-INLINE bool find_egress(struct State *state, struct transit *t, u32 action)
+INLINE bool find_egress(struct State *fib, struct transit *t, u32 action)
 {
-	if (action > ACTION_ARGUMENT)
-		action = find_adjacency(state, t, action);
+	if (t->plain ? unlikely(action > ACTION_ARGUMENT) : action > ACTION_ARGUMENT)
+		TRY(find_adjacency(fib, t, &action));
+	struct State *state = COPY(fib);
 	u64 link = READ(adjacency_at(state, action)->link);
 	const struct Interface *out = &state->interfaces[interface_of(link)];
 
-	if (unlikely(!(link & LINK_RESOLVED) || t->packet.ip_length > READ(out->mtu)))
-		return 0;
+	TRY(link & LINK_RESOLVED);
+	TRY(t->packet.ip_length <= READ(out->mtu));
 	t->packet.adjacency = action;
 	t->packet.link = link;
 	t->out_identity = READ(out->identity);
@@ -143,8 +152,8 @@ INLINE bool find_egress(struct State *state, struct transit *t, u32 action)
 	t->out_flags = flags;
 	flags &= ~(IDLE_EGRESS_FLAGS | STEP_EGRESS_FLAGS);
 	if ((flags & ~INTERFACE_TAKES_REDIRECTS) == INTERFACE_BONDED) {
-		t->out_port = bond_member(state, t->out_port, flow_of(state, t)) % MAX_PORTS;
-		flags = READ(state->interfaces[t->out_port].flags) & ~IDLE_EGRESS_FLAGS;
+		t->out_port = bond_member(fib, t->out_port, flow_of(fib, t)) % MAX_PORTS;
+		flags = READ(fib->interfaces[t->out_port].flags) & ~IDLE_EGRESS_FLAGS;
 	}
 	return flags == INTERFACE_TAKES_REDIRECTS ||
 	       (flags == (INTERFACE_TAKES_REDIRECTS | INTERFACE_FEW_QUEUES) && cpu_has_queue(t->out_port));
@@ -170,39 +179,45 @@ OUT_OF_LINE int push_or_pop_tag(struct xdp_md *ctx, u32 vlan)
 	return 1;
 }
 
-/* Cuts `padding` bytes off the first buffer, to leave `length`. Gives how many went with them from further buffers. */
-INLINE u64 trim(struct xdp_md *ctx, u64 length, u64 padding)
+/* Cuts off what is left in further buffers of a frame that should have `length` bytes. Gives how much that was. */
+OUT_OF_LINE int trim_further_buffers(struct xdp_md *ctx, u32 length)
 {
-	bpf_xdp_adjust_tail(ctx, -padding);
-	if (likely((long)ctx->data_end - (long)ctx->data == length))
-		return 0;
-	u64 rest = bpf_xdp_get_buff_len(ctx) - length;
+	int rest = bpf_xdp_get_buff_len(ctx) - length;
 
 	bpf_xdp_adjust_tail(ctx, -rest);
 	return rest;
 }
 
 /* Rewrites and counts a packet whose redirect has been asked for. */
-INLINE int send(struct xdp_md *ctx, u64 *in, u64 *out, const struct transit *t)
+INLINE int send(struct xdp_md *ctx, u64 *counters, u64 *out, const struct transit *t)
 {
-	u64 received = t->end - t->frame, length = t->packet.ip_at + t->packet.ip_length;
-	u32 vlan = vlan_of(t->out_identity);
-	bool tagged = t->packet.ip_at != ETHERNET_BYTES;
+	void *frame = COPY(t->frame), *ip = t->plain ? frame + ETHERNET_BYTES : t->ip;
+	u64 *in = COPY(counters), identity = t->out_identity, vlan = identity >> 48;
+	u64 received = t->end - frame, length = t->packet.ip_at + t->packet.ip_length;
+	/* Whether the frame gains or loses a tag. */
+	u64 reshaped = vlan;
 
-	set_macs(t->frame, t->packet.link, t->out_identity);
+	set_macs(frame, t->packet.link, identity);
 	if (t->ipv6)
-		((struct ipv6 *)t->ip)->hop_limit--;
+		((struct ipv6 *)ip)->hop_limit--;
 	else
-		decrement_ttl(t->ip);
-	if (tagged)
-		*(u16 *)(t->frame + ETHERNET_BYTES) = NET16(vlan);
+		decrement_ttl(ip);
+	if (t->packet.ip_at != ETHERNET_BYTES) {
+		*(u16 *)(frame + ETHERNET_BYTES) = NET16(vlan);
+		reshaped = COPY((vlan - 1) >> 63);
+	}
 	in[COUNTER_RX_PACKETS]++;
 	in[COUNTER_RX_BYTES] += received;
-	if (unlikely(received != length))
-		in[COUNTER_RX_BYTES] += trim(ctx, length, received - length);
-	if (unlikely(tagged ? !vlan : vlan)) {
+	/* Padding is not part of the packet. The kernel cuts from the last buffer, which is nearly always the first. */
+	if (unlikely(received != length)) {
+		bpf_xdp_adjust_tail(ctx, length - received);
+		if (unlikely((long)ctx->data_end - (long)ctx->data != length))
+			counters[COUNTER_RX_BYTES] += trim_further_buffers(ctx, length);
+	}
+	if (unlikely(reshaped)) {
+		vlan = vlan_of(COPY(t->out_identity));
 		if (!push_or_pop_tag(ctx, vlan)) {
-			in[DROP_TX_FULL]++;
+			counters[DROP_TX_FULL]++;
 			return XDP_DROP;
 		}
 		length += vlan ? TAG_BYTES : -TAG_BYTES;
@@ -210,6 +225,8 @@ INLINE int send(struct xdp_md *ctx, u64 *in, u64 *out, const struct transit *t)
 	in[COUNTER_FORWARDED]++;
 	out[COUNTER_TX_PACKETS]++;
 	out[COUNTER_TX_BYTES] += length;
+	/* Or the compiler would share these last instructions between the forms, for a jump in each. */
+	asm volatile("" : : "i"(2 * t->plain + t->ipv6) : "memory");
 	return XDP_REDIRECT;
 }
 
@@ -225,17 +242,20 @@ INLINE int end_way(struct xdp_md *ctx, u64 *in, const struct transit *t, u64 out
 	return outcome == TO_HOST ? XDP_PASS : XDP_DROP;
 }
 
-INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port,
+INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 *in,
 			struct transit t, const bool plain, const bool ipv6)
 {
-	/* Each form gets its own copy of `state`, or the one with fewest registers to spare would slow the others. */
-	OPAQUE(state);
 	t.plain = plain;
 	t.packet.ipv6 = t.ipv6 = ipv6;
 	t.packet.root = READ(state->root);
 	if (unlikely(!t.packet.root))
 		return DECLINED;
-	u32 action = check_and_route(state, &t), next = STEP_GO_ON;
+	u32 action, next = STEP_GO_ON;
+
+	/* The lookups go before the checks that seldom fail, so that those run while these wait for memory. */
+	if (unlikely(!route_and_check_source(state, &t, &action)) ||
+	    unlikely(!(ipv6 ? is_simple_ipv6(&t) : is_simple_ipv4(&t))))
+		return DECLINED;
 	bool matched = !plain && t.flags & STEP_INGRESS_FLAGS;
 	struct matches matches = {};
 
@@ -260,11 +280,9 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 		u32 outcome = commit_matches(ctx, state, &t.packet, ipv6, t.ip, t.end, &matches);
 
 		if (outcome || next == STEP_ENDS)
-			return end_way(ctx, count[port], &t, outcome);
+			return end_way(ctx, in, &t, outcome);
 	}
-	if (t.flags & OBSERVER_FLAGS)
-		observe_forwarded(ctx, state, &t.packet, t.flags, count[port], t.out_port);
-	return send(ctx, count[port], count[t.out_port], &t);
+	return send(ctx, in, count[t.out_port], &t);
 }
 
 /* `start` is a frame's Ethernet type and the two bytes after it. This also rules out IPv4 options. */
@@ -278,55 +296,71 @@ INLINE bool starts_ipv6(u32 start)
 	return (start & 0xf0ffff) == (NET16(TYPE_IPV6) | 0x60 << 16);
 }
 
+INLINE bool is_sent_to(const void *frame, const struct Interface *interface)
+{
+	return !COPY((*(const u64 *)frame ^ READ(interface->identity)) << 16);
+}
+
+/* Finds the interface that a frame arrives on, given the id in its tag or 0. Gives whether this path takes it. */
+INLINE bool find_ingress(struct State *state, struct transit *t, u64 port, u64 vlan)
+{
+	u64 number = port;
+
+	TRY(!(t->flags & ~FAST_PORT_FLAGS));
+	TRY(find_lower(state, &number, t->flags, vlan));
+	const struct Interface *in = interface_at(state, number);
+
+	t->flags = READ(in->flags);
+	if (unlikely(!is_sent_to(t->frame, in))) {
+		TRY(t->flags & INTERFACE_ROUTED && !(*(u8 *)t->frame & 1));
+		number = find_macvlan(number, *(u64 *)t->frame & MAC_MASK);
+		TRY(number--);
+		t->flags = READ(interface_at(state, number)->flags);
+	}
+	t->packet.interface = number;
+	return likely((t->flags & ~FAST_INGRESS_FLAGS) == INTERFACE_ROUTED);
+}
+
 /* Gives the verdict, or DECLINED. */
 INLINE int fast_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port)
 {
+	_Static_assert(__builtin_offsetof(struct State, divert) + 4 == __builtin_offsetof(struct State, traced), "");
+	u64 diverted_or_traced = READ(*(u64 *)&state->divert);
+
+	if (unlikely(diverted_or_traced) || unlikely(!(READ(state->owner) & OWNER_MASK)))
+		return DECLINED;
 	void *frame = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
-	const struct Interface *in = &state->interfaces[port];
-	struct transit t = {
-		.packet = { .interface = port, .ip_at = ETHERNET_BYTES },
-		.flags = READ(in->flags),
-		.frame = frame,
-		.ip = frame + ETHERNET_BYTES,
-		.end = end,
-	};
 
-	if (unlikely(READ(state->divert) || READ(state->traced) || !(READ(state->owner) & OWNER_MASK) ||
-		     t.ip + SHORTEST > end))
+	if (unlikely(frame + ETHERNET_BYTES + SHORTEST > end))
 		return DECLINED;
-	if (t.flags & OBSERVER_FLAGS && unlikely(is_wanted_by_observer(state, count[port], port)))
-		return DECLINED;
-	u32 start = *(u32 *)(t.ip - 2);
-	u64 mac = *(u64 *)frame & MAC_MASK, vlan = 0;
+	const struct Interface *record = COPY(&state->interfaces[port]);
+	u64 *in = COPY(&count[port][0]), vlan = 0;
+	u32 flags = READ(record->flags), start = *(u32 *)(frame + ETHERNET_BYTES - 2);
+	struct transit t = { .packet = { .interface = port, .ip_at = ETHERNET_BYTES }, .flags = flags, .end = end };
 
+	if (flags & OBSERVER_FLAGS && unlikely(is_wanted_by_observer(state, in, port)))
+		return DECLINED;
 	if (likely((u16)start != NET16(TYPE_VLAN))) {
-		if (likely(mac == READ(in->identity) && (t.flags & ~PLAIN_INGRESS_FLAGS) == INTERFACE_ROUTED)) {
+		if (likely(is_sent_to(frame, record)) && likely((flags & ~PLAIN_INGRESS_FLAGS) == INTERFACE_ROUTED)) {
+			t.frame = COPY(frame);
+			t.ip = t.frame + ETHERNET_BYTES;
 			if (likely(starts_ipv4(start)))
-				return fast_path_ip(ctx, state, count, port, t, 1, 0);
-			return starts_ipv6(start) ? fast_path_ip(ctx, state, count, port, t, 1, 1) : DECLINED;
+				return fast_path_ip(ctx, COPY(state), count, in, t, 1, 0);
+			return starts_ipv6(start) ? fast_path_ip(ctx, COPY(state), count, in, t, 1, 1) : DECLINED;
 		}
 	} else {
-		t.ip += TAG_BYTES;
-		t.packet.ip_at += TAG_BYTES;
-		if (unlikely(t.ip + SHORTEST > end))
+		if (unlikely(frame + ETHERNET_BYTES + TAG_BYTES + SHORTEST > end))
 			return DECLINED;
-		vlan = NET16(start >> 16);
+		t.packet.ip_at += TAG_BYTES;
 		/* The verifier of Linux 6.12 forgets a bound that is applied before the swap. */
-		OPAQUE(vlan);
-		vlan %= VLAN_IDS;
-		start = *(u32 *)(t.ip - 2);
+		vlan = COPY((u64)NET16(start >> 16)) % VLAN_IDS;
 	}
-	if (unlikely(t.flags & ~FAST_PORT_FLAGS || mac & 1))
+	t.frame = COPY(frame);
+	if (unlikely(!find_ingress(state, &t, port, vlan)))
 		return DECLINED;
-	u64 found = find_interface(state, port, t.flags, vlan, mac);
-
-	if (unlikely(!found))
-		return DECLINED;
-	t.packet.interface = found - 1;
-	t.flags = READ(interface_at(state, found - 1)->flags);
-	if (unlikely((t.flags & ~FAST_INGRESS_FLAGS) != INTERFACE_ROUTED))
-		return DECLINED;
+	t.ip = t.frame + t.packet.ip_at;
+	start = *(u32 *)(t.ip - 2);
 	if (likely(starts_ipv4(start)))
-		return fast_path_ip(ctx, state, count, port, t, 0, 0);
-	return starts_ipv6(start) ? fast_path_ip(ctx, state, count, port, t, 0, 1) : DECLINED;
+		return fast_path_ip(ctx, COPY(state), count, in, t, 0, 0);
+	return starts_ipv6(start) ? fast_path_ip(ctx, COPY(state), count, in, t, 0, 1) : DECLINED;
 }

@@ -24,7 +24,7 @@ enum {
 };
 /* The flags of an egress for which match_out is called. */
 enum { STEP_EGRESS_FLAGS = INTERFACE_FILTER_OUT };
-/* The flags of an ingress for which observe_forwarded is called. */
+/* The flags of a port for which is_wanted_by_observer is called. */
 enum { OBSERVER_FLAGS = INTERFACE_SAMPLED };
 
 /* What matching tells the fast path to do. */
@@ -118,10 +118,4 @@ INLINE u32 commit_matches(struct xdp_md *ctx, struct State *state, const struct 
 	return commit_filter(matches->filters.verdicts[FILTER_IN], packet->ip_length) ?:
 	       commit_flow_rule(ctx, packet, ipv6, ip, matches->flow_rule) ?:
 	       commit_filter(matches->filters.verdicts[FILTER_OUT], packet->ip_length);
-}
-
-/* Sees a packet that is about to be rewritten and forwarded. `counters` are this CPU's, for the ingress port. */
-INLINE void observe_forwarded(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags,
-			      u64 *counters, u32 out_port)
-{
 }

@@ -1,64 +1,7 @@
 /* Reading the FIB. The Rust module `layout` describes its memory, and the dataplane's fib::Generation is this file's twin. */
 #pragma once
 
-#include "headers.h"
-#include "maps.h"
-
-/*
- * The words at an offset. No offset is ever past `last`, but the verifier cannot know, so the calling function would
- * then return `otherwise`. To carry on with a harmless offset instead would cost a taken branch for every read.
- */
-#define WORDS_AT(state, offset, last, otherwise) \
-	({                                       \
-		u64 at = offset;                 \
-		OPAQUE(at);                      \
-		if (unlikely(at > last))         \
-			return otherwise;        \
-		OPAQUE(at);                      \
-		(const u32 *)state + at;         \
-	})
-
-INLINE u32 count_ones(u32 bits)
-{
-	bits -= bits >> 1 & 0x55555555;
-	bits = (bits & 0x33333333) + (bits >> 2 & 0x33333333);
-	return ((bits + (bits >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24;
-}
-
-/* The action of the longest match. */
-INLINE u32 route(const struct State *state, u64 root_at, bool ipv6, struct address to)
-{
-	const int plain = ipv6 ? IPV6_PLAIN_LEVELS : IPV4_PLAIN_LEVELS;
-	const u64 last = last_word;
-#define AT(offset) WORDS_AT(state, offset, last, ACTION_NO_ROUTE)
-	const u32 *root = AT(root_at);
-	u64 entry = root[ROOT_TRIES + ipv6], bytes = to.first;
-
-#pragma unroll
-	for (int level = 0; level < (ipv6 ? 16 : 4); level++) {
-		if (level == 8)
-			bytes = to.second;
-		if (level < plain) {
-			entry = *AT(entry + (bytes & 255));
-		} else if (!ipv6 && level == plain && likely(entry >= FLAT)) {
-			const void *leaves = AT(entry % WIDE);
-
-			entry = entry & WIDE ? ((const u16 *)leaves)[bytes & 255] : ((const u8 *)leaves)[bytes & 255];
-			break;
-		} else {
-			const u32 *pair = AT(entry + (bytes >> 4 & 14));
-
-			entry = *AT((u64)pair[1] + count_ones(pair[0] << (~bytes & 31)));
-		}
-		if (entry < MAX_GROUPS)
-			break;
-		bytes >>= 8;
-	}
-	if (unlikely(!entry))
-		entry = root[ROOT_DEFAULTS + ipv6];
-	return *AT(root[ROOT_GROUPS] + entry);
-#undef AT
-}
+#include "trie.h"
 
 /* False only if the action for an address is surely not to pass it to the kernel. */
 INLINE bool may_be_the_kernels(const struct State *state, u64 root, bool ipv6, struct address to)
@@ -181,17 +124,6 @@ OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 		}
 	}
 	return 0;
-}
-
-/* The action for an address, for callers that are seldom reached. */
-OUT_OF_LINE int route_of(u32 root, u32 version, u64 first, u64 second)
-{
-	const struct State *state = only_value(&fib);
-	struct address address = { first, second };
-
-	if (!state)
-		return ACTION_NO_ROUTE;
-	return version == 6 ? route(state, root, 1, address) : route(state, root, 0, address);
 }
 
 INLINE const struct Extension *extension(const struct State *state)

@@ -95,10 +95,14 @@ INLINE void set_macs(void *frame, u64 destination, u64 source)
 /* RFC 1624, for a TTL that falls by one. */
 INLINE void decrement_ttl(struct ipv4 *ip)
 {
-	u32 checksum = ip->checksum + NET16(0x0100);
+	u32 *word = (u32 *)&ip->ttl, before = *word;
 
-	ip->checksum = checksum + ((checksum + 1) >> 16);
-	ip->ttl--;
+	/* The checksum is in the high half, and takes its own carry. */
+	if (unlikely(before >= 0xfffe0000)) {
+		before += 0x10000;
+		OPAQUE(before);
+	}
+	*word = before + 0x10000 - 1;
 }
 
 /* A copy of an IP header, and of the four bytes after it. */

@@ -17,6 +17,22 @@ typedef _Bool bool;
 #define READ(x) (*(const volatile typeof(x) *)&(x))
 /* Makes the compiler forget what it knows of x, so that it keeps a check that the verifier needs. */
 #define OPAQUE(x) asm volatile("" : "+r"(x))
+/*
+ * A copy of x that the compiler takes for a new value. BPF has so few registers that the compiler keeps a long-lived
+ * value on the stack and loads it for each use. A copy for a short stretch of code stays in a register.
+ */
+#define COPY(x)                           \
+	({                                \
+		typeof((x) + 0) copy = x; \
+		OPAQUE(copy);             \
+		copy;                     \
+	})
+/* Makes the calling function return false unless `step` is true. */
+#define TRY(step)                      \
+	do {                           \
+		if (unlikely(!(step))) \
+			return 0;      \
+	} while (0)
 #define NET16(x) __builtin_bswap16(x)
 
 enum { XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX, XDP_REDIRECT };

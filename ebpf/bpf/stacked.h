@@ -23,36 +23,33 @@ OUT_OF_LINE int find_macvlan(u32 lower, u64 mac)
 	return 0;
 }
 
-/*
- * One more than the number of the routed interface on which a frame for `mac` arrives: its port or that port's bond, a
- * VLAN of either, or a macvlan on any of those. 0 if there is none. `vlan` is 0 for a frame with no tag.
- */
-INLINE u32 find_interface(struct State *state, u64 port, u32 port_flags, u64 vlan, u64 mac)
+/* Replaces the number of a port with that of its bond if it has one, and then of `vlan` on that, unless it is 0. */
+INLINE bool find_lower(const struct State *state, u64 *number, u32 port_flags, u64 vlan)
 {
-	u64 lower = port;
-
-	if (port_flags & INTERFACE_BOND_MEMBER)
-		lower = READ(extension_of(state, port)->lower);
-	if (vlan) {
-		OPAQUE(lower);
-		OPAQUE(vlan);
-		lower = READ(state->vlans[lower % MAX_PORTS][vlan % VLAN_IDS]);
-		if (unlikely(!lower))
-			return 0;
-	}
-	const struct Interface *interface = interface_at(state, lower);
-
-	if (unlikely(!(READ(interface->flags) & INTERFACE_ROUTED)))
-		return 0;
-	return likely(mac & 1 || mac == (READ(interface->identity) & MAC_MASK)) ? lower + 1 : find_macvlan(lower, mac);
+	if (unlikely(port_flags & INTERFACE_BOND_MEMBER))
+		*number = READ(extension_of(state, *number)->lower) % MAX_PORTS;
+	if (!vlan)
+		return 1;
+	*number = READ(state->vlans[*number][vlan]);
+	return *number;
 }
 
-/* find_interface, for the general path's frames that are not for their port or one of that port's VLANs. */
+/*
+ * For a frame that is not for its port or one of that port's VLANs: one more than the number of the bond, the bond's
+ * VLAN or the macvlan that it arrives on, or 0.
+ */
 OUT_OF_LINE int find_stacked(u32 port, u32 vlan, u64 mac)
 {
 	struct State *state = only_value(&fib);
+	u64 lower = COPY((u64)port) % MAX_PORTS;
 
-	return state ? find_interface(state, port, READ(interface_at(state, port)->flags), vlan, mac) : 0;
+	if (!state || !find_lower(state, &lower, READ(state->interfaces[lower].flags), COPY((u64)vlan) % VLAN_IDS))
+		return 0;
+	const struct Interface *interface = interface_at(state, lower);
+
+	if (!(READ(interface->flags) & INTERFACE_ROUTED))
+		return 0;
+	return mac & 1 || mac == (READ(interface->identity) & MAC_MASK) ? lower + 1 : find_macvlan(lower, mac);
 }
 
 /* The port that sends a flow for a bond. */

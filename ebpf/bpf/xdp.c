@@ -26,8 +26,9 @@ INLINE u64 port_of(struct xdp_md *ctx, const struct State *state)
 
 SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 {
-	struct State *state = only_value(&fib);
-	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
+	const u32 key = 0;
+	struct State *state = bpf_map_lookup_elem(&fib, &key);
+	u64 (*count)[COUNTER_SLOTS] = bpf_map_lookup_elem(&counters, &key);
 
 	if (unlikely(!state || !count))
 		return XDP_PASS;

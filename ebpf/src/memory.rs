@@ -38,7 +38,7 @@ impl Regions {
     fn total_bytes(self, format: u32) -> Option<u64> {
         match format {
             1 => Some(self.bytes()),
-            FORMAT => Some(self.extension_at() + EXTENSION_BYTES as u64),
+            2..=FORMAT => Some(self.extension_at() + EXTENSION_BYTES as u64),
             _ => None,
         }
     }
@@ -69,8 +69,8 @@ impl Memory {
         Ok(Memory { mapping: map_value(&map, bytes)?, regions, map: Some(map), original_format: FORMAT }.stamped())
     }
 
-    /// The array pinned at `path`. It is an error if this build does not know its format. One in an earlier
-    /// format has no [`Extension`] until it is converted.
+    /// The array pinned at `path`. It is an error if this build does not know its format. One in
+    /// format 1 has no [`Extension`] until it is converted.
     pub(crate) fn open(path: &Path) -> Result<Memory> {
         let what = "read the pinned FIB";
         let map = MapData::from_pin(path).cannot(what)?;

@@ -92,7 +92,7 @@ impl Pins {
         if found.converted_from().is_none() {
             return Ok(Some(found));
         }
-        let converted = upgrade::from_format_1(&found)?;
+        let converted = upgrade::convert(&found)?;
         self.set_fib(&converted)?;
         Ok(Some(converted))
     }

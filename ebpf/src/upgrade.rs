@@ -8,9 +8,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::layout::{KIND_PORT, KIND_VLAN, MAX_PORTS};
 use crate::{Memory, Result};
 
-/// A copy in format 2 of a FIB in format 1, which had no extension and told an interface's kind by its number.
-pub fn from_format_1(old: &Memory) -> Result<Memory> {
+/// A copy of a FIB in this build's format. Format 3 only added a form of node, so every earlier trie is valid as it is.
+pub fn convert(old: &Memory) -> Result<Memory> {
     let new = old.enlarged(old.regions())?;
+    if old.converted_from() == Some(1) {
+        fill_in_extension(&new);
+    }
+    Ok(new)
+}
+
+/// Format 1 had no extension, and told an interface's kind by its number.
+fn fill_in_extension(new: &Memory) {
     let records = new.state().interfaces.iter().zip(&new.extension().interfaces).enumerate();
     for (number, (record, extension)) in records.filter(|(_, (record, _))| record.ifindex.load(Relaxed) != 0) {
         extension.kind.store(if number < MAX_PORTS { KIND_PORT } else { KIND_VLAN }, Relaxed);
@@ -18,5 +26,4 @@ pub fn from_format_1(old: &Memory) -> Result<Memory> {
     }
     // The bits have a new meaning, and a trace ends with its process anyway.
     new.state().traced.store(0, Relaxed);
-    Ok(new)
 }

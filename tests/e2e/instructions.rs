@@ -15,11 +15,11 @@ use peregrine_bench::lab::output;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// Each lookup: its method, the type of its addresses, and instructions that it must have. The last of IPv4's is AVX2's.
+/// Each lookup: its method, the type of its addresses, and instructions that it must have. The last is one of AVX.
 const LOOKUPS: [(&str, &str, &[&str]); 3] = [
     ("look_up_ipv4::<false>", "u32", &["popcnt", "shlx", "prefetcht0", "vpsrlvd"]),
     ("look_up_ipv4::<true>", "u32", &["popcnt", "shlx", "prefetcht0", "vpsrlvd"]),
-    ("look_up_ipv6", "[u8; 16]", &["popcnt", "shlx", "prefetcht0"]),
+    ("look_up_ipv6", "[u8; 16]", &["popcnt", "shlx", "prefetcht0", "vpmovmskb"]),
 ];
 
 /// The dataplane's `opt-level` in a release build.
@@ -81,8 +81,8 @@ fn the_lookups_of_a_release_build_have_their_bit_and_vector_instructions() -> Re
 fn a_lookup_that_is_not_inlined_whole_is_noticed() -> Result<()> {
     let (method, address, wanted) = LOOKUPS[2];
     let edit =
-        |source: String| source.replace("#[inline(always)]\nfn through_runs", "#[inline(never)]\nfn through_runs");
+        |source: String| source.replace("#[inline(always)]\nfn find_in_list", "#[inline(never)]\nfn find_in_list");
     let fault = check(&compile(method, address, edit)?, wanted).err().context("the check passed")?;
-    assert!(fault.to_string().contains("through_runs"), "{fault}");
+    assert!(fault.to_string().contains("find_in_list"), "{fault}");
     Ok(())
 }

@@ -3,6 +3,7 @@
 use peregrine_common::PerFamily;
 use peregrine_common::configuration::{Dataplane, MAX_FIB_MIB};
 use peregrine_ebpf::Regions;
+use peregrine_ebpf::layout::LIST_WORD;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capacity {
@@ -32,6 +33,6 @@ impl Capacity {
     pub fn regions(self) -> Regions {
         let words = ((self.bytes / 4) as u32).saturating_sub(Regions::START);
         let notes = words / 100 * 30;
-        Regions { trie: (words - notes) & !15, notes: notes & !15 }
+        Regions { trie: (words - notes).min(LIST_WORD - Regions::START) & !15, notes: notes & !15 }
     }
 }

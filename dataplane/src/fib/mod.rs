@@ -140,6 +140,10 @@ impl Fib {
     pub fn adopt(memory: Arc<Memory>, capacity: Capacity) -> anyhow::Result<Fib> {
         let mut fib = Fib::around(memory, capacity)?;
         fib.read_back().context("the pinned FIB is damaged or was never finished")?;
+        if fib.memory().converted_from().is_some() {
+            // Packing writes every node again, in this build's forms.
+            fib.store.scattered = u64::from(u32::MAX);
+        }
         Ok(fib)
     }
 

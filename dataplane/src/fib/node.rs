@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use peregrine_common::Family;
 use peregrine_common::cpu::prefetch_all;
 use peregrine_ebpf::Memory;
-use peregrine_ebpf::layout::{FLAT, IPV4_PLAIN_LEVELS, IPV6_PLAIN_LEVELS, MAX_GROUPS, WIDE};
+use peregrine_ebpf::layout::*;
 
 use super::arena::{Block, OutOfMemory};
 pub use super::descent::is_node;
@@ -17,6 +17,8 @@ use super::store::{Place, Region, Store};
 
 const PREAMBLE: u32 = 2;
 const PAIR_WORDS: u32 = 16;
+/// The most words of a list and its runs.
+const LIST_NODE_WORDS: usize = (MAX_LISTED_RUNS / 4 + MAX_LISTED_RUNS) as usize;
 
 /// A node's 256 entries.
 pub type Entries = [u32; 256];
@@ -29,6 +31,10 @@ fn may_be_flat(family: Family, level: usize) -> bool {
     family == Family::Ipv4 && level == IPV4_PLAIN_LEVELS
 }
 
+fn may_be_list(family: Family, level: usize) -> bool {
+    family == Family::Ipv6 && level >= IPV6_PLAIN_LEVELS
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Form {
     Plain,
@@ -36,7 +42,14 @@ enum Form {
     Narrow,
     /// Flat, with two bytes for each.
     Wide,
+    /// Runs of equal entries, found by bitmaps.
     Runs,
+    /// A few runs, found in a list of so many `words`. Most IPv6 nodes take a quarter of the room this way, so twice as
+    /// much of a table stays in the cache.
+    List {
+        words: u32,
+        narrow: bool,
+    },
 }
 
 impl Form {
@@ -47,6 +60,7 @@ impl Form {
             Form::Narrow => 64,
             Form::Wide => 128,
             Form::Runs => PAIR_WORDS,
+            Form::List { words, .. } => words,
         }
     }
 }
@@ -138,6 +152,11 @@ impl<'a> Node<'a> {
             let form = if entry & WIDE == 0 { Form::Narrow } else { Form::Wide };
             return Some(Node { memory, offset: entry % WIDE, form });
         }
+        let words = entry / LIST_WORD % 8;
+        if words > 0 && may_be_list(family, level) {
+            let form = Form::List { words, narrow: entry & NARROW_LIST != 0 };
+            return Some(Node { memory, offset: (entry & !NARROW_LIST) - words * LIST_WORD, form });
+        }
         let form = if is_plain(family, level) { Form::Plain } else { Form::Runs };
         is_node(entry).then_some(Node { memory, offset: entry, form })
     }
@@ -145,6 +164,26 @@ impl<'a> Node<'a> {
     #[inline]
     fn word(self, offset: u32) -> u32 {
         self.memory.words()[offset as usize].load(Relaxed)
+    }
+
+    #[inline]
+    fn byte(self, offset: u32, index: u32) -> u32 {
+        self.word(offset + index / 4) >> (index % 4 * 8) & 255
+    }
+
+    /// The last byte of each run in a list of so many `words`. Any after the first that is 255 are padding.
+    fn ends(self, words: u32) -> impl Iterator<Item = u32> {
+        (0..4 * words).map(move |run| 255 - self.byte(self.offset, run))
+    }
+
+    /// The number of a list's run that holds `byte`.
+    fn run_of(self, words: u32, byte: u32) -> u32 {
+        self.ends(words).take_while(|&end| end < byte).count() as u32
+    }
+
+    /// The entry of a list's run.
+    fn listed(self, words: u32, narrow: bool, run: u32) -> u32 {
+        if narrow { self.byte(self.offset + words, run) } else { self.word(self.offset + words + run) }
     }
 
     /// Starts bringing it into the cache, without reading any of it.
@@ -168,7 +207,8 @@ impl<'a> Node<'a> {
         let byte = u32::from(byte);
         match self.form {
             Form::Plain => self.word(self.offset + byte),
-            Form::Narrow => self.word(self.offset + byte / 4) >> (byte % 4 * 8) & 255,
+            Form::Narrow => self.byte(self.offset, byte),
+            Form::List { words, narrow } => self.listed(words, narrow, self.run_of(words, byte)),
             Form::Wide => self.word(self.offset + byte / 2) >> (byte % 2 * 16) & 0xffff,
             Form::Runs => {
                 let pair = self.offset + byte / 32 * 2;
@@ -183,6 +223,14 @@ impl<'a> Node<'a> {
             Form::Plain => return unpack::<1>(words, entries),
             Form::Wide => return unpack::<2>(words, entries),
             Form::Narrow => return unpack::<4>(words, entries),
+            Form::List { words, narrow } => {
+                let mut start = 0;
+                for (run, end) in (0..=self.run_of(words, 255)).zip(self.ends(words)) {
+                    entries[start..=end as usize].fill(self.listed(words, narrow, run));
+                    start = end as usize + 1;
+                }
+                return;
+            }
             Form::Runs => {}
         }
         let (mut run, mut value) = (PAIR_WORDS as usize, 0);
@@ -203,6 +251,7 @@ impl<'a> Node<'a> {
         let last_pair = self.offset + PAIR_WORDS - 2;
         let body = match self.form {
             Form::Runs => self.word(last_pair + 1) + self.word(last_pair).count_ones() + 1 - self.offset,
+            Form::List { words, narrow } => words + if narrow { words } else { self.run_of(words, 255) + 1 },
             form => form.words(),
         };
         Block { offset: self.offset - PREAMBLE, words: PREAMBLE + body }
@@ -243,6 +292,13 @@ impl<'a> Node<'a> {
                 return false;
             }
         }
+        if let Form::List { words: list_words, .. } = self.form {
+            let runs = self.run_of(list_words, 255) + 1;
+            let ascends = self.ends(list_words).take(runs as usize).is_sorted_by(|a, b| a < b);
+            if !ascends || runs.div_ceil(4) != list_words || !fits(words, self.offset - PREAMBLE, self.block().words) {
+                return false;
+            }
+        }
         let list = self.word(self.offset - PREAMBLE);
         let listed = list == 0 || fits(notes, list, 1) && fits(notes, list + 1, notes[list as usize].load(Relaxed));
         listed && self.records().is_sorted() && self.records().all(|record| record.is_valid(level))
@@ -269,12 +325,20 @@ pub fn write(
     inherited: u32,
     entries: &Entries,
 ) -> Result<u32, OutOfMemory> {
-    let mut runs = [0; PAIR_WORDS as usize + 256];
+    let (mut runs, mut list) = ([0; PAIR_WORDS as usize + 256], [0; LIST_NODE_WORDS]);
     let (form, body) = match may_be_flat(family, level).then(|| entries.iter().fold(0, |all, entry| all | entry)) {
         _ if is_plain(family, level) => (Form::Plain, &entries[..]),
         Some(0..256) => (Form::Narrow, pack::<4>(entries, &mut runs)),
         Some(0..MAX_GROUPS) => (Form::Wide, pack::<2>(entries, &mut runs)),
-        _ => (Form::Runs, compress(entries, &mut runs)),
+        _ => match compress(entries, &mut runs).split_at(PAIR_WORDS as usize) {
+            (pairs, values) if may_be_list(family, level) && values.len() <= MAX_LISTED_RUNS as usize => {
+                list_runs(pairs, values, &mut list)
+            }
+            (_, values) => {
+                let words = PAIR_WORDS as usize + values.len();
+                (Form::Runs, &runs[..words])
+            }
+        },
     };
     let offset = store.allocate_node(place, PREAMBLE as usize + body.len())?.offset + PREAMBLE;
     store.fill(Region::Trie, offset - PREAMBLE, &[records, inherited]);
@@ -287,6 +351,7 @@ pub fn write(
     Ok(match form {
         Form::Narrow => FLAT | offset,
         Form::Wide => FLAT | WIDE | offset,
+        Form::List { words, narrow } => offset + words * LIST_WORD + u32::from(narrow) * NARROW_LIST,
         _ => offset,
     })
 }
@@ -322,4 +387,25 @@ fn compress<'a>(entries: &Entries, body: &'a mut [u32; PAIR_WORDS as usize + 256
         previous = entries[31];
     }
     &body[..used]
+}
+
+/// The list and runs of a node, from the pairs and runs that [`compress`] gave. `body` starts as zeros.
+fn list_runs<'a>(pairs: &[u32], values: &[u32], body: &'a mut [u32; LIST_NODE_WORDS]) -> (Form, &'a [u32]) {
+    let (words, narrow) = (values.len().div_ceil(4), values.iter().all(|&value| value < 256));
+    let mut put_byte = |at: usize, byte: u32| body[at / 4] |= byte << (at % 4 * 8);
+    let mut run = 0;
+    for (first, pair) in (0..).step_by(32).zip(pairs.chunks_exact(2)) {
+        // Each start but that of the first run ends the run before it.
+        let mut starts = pair[0] & !u32::from(first == 0);
+        while starts != 0 {
+            put_byte(run, 256 - first - starts.trailing_zeros());
+            (run, starts) = (run + 1, starts & (starts - 1));
+        }
+    }
+    if narrow {
+        values.iter().enumerate().for_each(|(run, &value)| put_byte(4 * words + run, value));
+    } else {
+        body[words..][..values.len()].copy_from_slice(values);
+    }
+    (Form::List { words: words as u32, narrow }, &body[..words + if narrow { words } else { values.len() }])
 }

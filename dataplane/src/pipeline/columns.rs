@@ -1,7 +1,7 @@
 //! A batch's IP headers, with an array for each field, so that the compiler checks and hashes them in vectors.
 //!
-//! A packet's place in the arrays is its lane. The loops over lanes have no branches, and are always inlined, so that
-//! they get the instructions of [`with_bit_instructions`](peregrine_common::cpu::with_bit_instructions).
+//! A packet's place in the arrays is its lane. The loops over lanes are always inlined, so that they get the
+//! instructions of [`with_bit_instructions`](peregrine_common::cpu::with_bit_instructions).
 
 use peregrine_ebpf::layout::State;
 
@@ -32,8 +32,8 @@ pub trait Columns {
     fn look_up_sources(&self, generation: &Generation, groups: &mut [u32]);
     /// Gives each packet's [`flow_hash`](super::version::Version::flow_hash).
     fn hash(&self, seed: u64, hashes: &mut [u32]);
-    /// Whether the source may be one of the host's IPv4 addresses.
-    fn may_be_local(&self, state: &State, lane: usize) -> bool;
+    /// Makes [`UNFIT`] each packet whose source may be one of the host's IPv4 addresses.
+    fn decline_local_sources(&self, state: &State, lengths: &mut [u32]);
     /// The word that holds the TTL or hop limit, as it must leave.
     fn word_after_hop(&self, lane: usize) -> [u8; 4];
 }
@@ -122,8 +122,13 @@ impl Columns for Ipv4Columns {
     }
 
     #[inline(always)]
-    fn may_be_local(&self, state: &State, lane: usize) -> bool {
-        may_be_local(state, self.words[3][lane].to_be_bytes())
+    fn decline_local_sources(&self, state: &State, lengths: &mut [u32]) {
+        for (source, length) in self.words[3].iter().zip(lengths) {
+            if may_be_local(state, source.to_be_bytes()) {
+                std::hint::cold_path();
+                *length = UNFIT;
+            }
+        }
     }
 
     #[inline(always)]
@@ -200,9 +205,7 @@ impl Columns for Ipv6Columns {
     }
 
     #[inline(always)]
-    fn may_be_local(&self, _: &State, _: usize) -> bool {
-        false
-    }
+    fn decline_local_sources(&self, _: &State, _: &mut [u32]) {}
 
     #[inline(always)]
     fn word_after_hop(&self, lane: usize) -> [u8; 4] {

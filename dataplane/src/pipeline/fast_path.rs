@@ -138,6 +138,8 @@ impl<V: Version> FastPath<V> {
         let flags = self.arrivals[..count].iter().fold(0, |flags, arrival| flags | arrival.flags);
         if has_any(flags, INTERFACE_LOOSE | INTERFACE_STRICT) {
             self.check_sources(generation, count);
+        } else {
+            self.headers.decline_local_sources(generation.state(), &mut self.lengths[..count]);
         }
         let (table, mut kinds) = (generation.actions(), 0);
         for (action, &group) in self.actions[..count].iter_mut().zip(&self.groups) {
@@ -150,6 +152,7 @@ impl<V: Version> FastPath<V> {
         }
     }
 
+    /// Declines the packets that fail the source check. It finds the host's own addresses too, on any interface.
     #[inline(always)]
     fn check_sources(&mut self, generation: &Generation, count: usize) {
         self.headers.look_up_sources(generation, &mut self.scratch[..count]);
@@ -176,7 +179,6 @@ impl<V: Version> FastPath<V> {
             || length > neighbor.direct_mtu
             || arrival.ip_at != neighbor.l2.ip_at
             || arrival.flags & !DIRECT_INGRESS_FLAGS != 0
-            || self.headers.may_be_local(state, lane)
         {
             return None;
         }
@@ -203,11 +205,7 @@ impl<V: Version> FastPath<V> {
     fn send(&mut self, forwarder: &mut Forwarder, lane: usize, frame: &mut Frame) -> Option<Outcome> {
         let (generation, arrival, mut action) = (forwarder.generation, self.arrivals[lane], self.actions[lane]);
         let (state, ip_at, length) = (generation.state(), usize::from(arrival.ip_at), self.lengths[lane] as usize);
-        if self.lengths[lane] == UNFIT
-            || arrival.flags & !INGRESS_FLAGS != 0
-            || !action.forwards()
-            || self.headers.may_be_local(state, lane)
-        {
+        if self.lengths[lane] == UNFIT || arrival.flags & !INGRESS_FLAGS != 0 || !action.forwards() {
             return None;
         }
         let flow = |frame: &mut Frame| V::flow_hash(state.flow_seed.load(Relaxed), frame.header(ip_at), length);

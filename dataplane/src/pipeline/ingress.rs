@@ -53,6 +53,8 @@ pub struct Ingress<'a> {
     state: &'a State,
     port: IngressInterface,
     vlans: &'a [AtomicU16; VLAN_IDS],
+    /// The last tag that named a sub-interface, with its type and in memory order, and that sub-interface.
+    recent: (u32, IngressInterface),
 }
 
 impl<'a> Ingress<'a> {
@@ -64,12 +66,13 @@ impl<'a> Ingress<'a> {
             state,
             port: IngressInterface::read(state, port.into()),
             vlans: &state.vlans[port.index()],
+            recent: (0, IngressInterface::UNKNOWN),
         }
     }
 
     /// Calls `sorted` with the frame's type, or `None` if it is not unicast for an interface that we route.
     #[inline(always)]
-    pub fn sort(&self, head: &[u8; MIN_BUFFER], frame: u8, mut sorted: impl FnMut(Option<u16>, Arrival)) {
+    pub fn sort(&mut self, head: &[u8; MIN_BUFFER], frame: u8, mut sorted: impl FnMut(Option<u16>, Arrival)) {
         let (to, ethertype) = (u64::from_le_bytes(bytes_at(head, 0)) & MAC_MASK, u16_at(head, 12));
         let arrival = |on: IngressInterface, ip_at: usize| Arrival {
             frame,
@@ -80,16 +83,16 @@ impl<'a> Ingress<'a> {
         if ethertype != TYPE_VLAN && to == self.port.mac {
             return sorted(Some(ethertype), arrival(self.port, ETHERNET_BYTES));
         }
-        let vlan = usize::from(u16_at(head, 14)) % VLAN_IDS;
-        if ethertype == TYPE_VLAN && vlan != 0 {
+        let tag = u32::from_le_bytes(bytes_at(head, 12));
+        if tag != self.recent.0 && ethertype == TYPE_VLAN {
+            let vlan = usize::from(u16_at(head, 14)) % VLAN_IDS;
             let number = self.vlans[vlan].load(Acquire);
-            let id = InterfaceId::new(number.into());
-            let record = &self.state.interfaces[id.index()];
-            let flags = record.flags.load(Relaxed);
-            if number != 0 && flags & INTERFACE_ROUTED != 0 && to == record.load_identity().mac() {
-                let on = IngressInterface { id, mac: to, flags };
-                return sorted(Some(u16_at(head, 16)), arrival(on, ETHERNET_BYTES + TAG_BYTES));
+            if vlan != 0 && number != 0 {
+                self.recent = (tag, IngressInterface::read(self.state, InterfaceId::new(number.into())));
             }
+        }
+        if tag == self.recent.0 && to == self.recent.1.mac {
+            return sorted(Some(u16_at(head, 16)), arrival(self.recent.1, ETHERNET_BYTES + TAG_BYTES));
         }
         let (on, ip_at) = self.find(head);
         sorted((to == on.mac).then_some(u16_at(head, ip_at - 2)), arrival(on, ip_at));

@@ -93,7 +93,7 @@ impl Pipeline {
         now: Instant,
     ) {
         self.outbox.clear();
-        let ingress = Ingress::new(generation, port);
+        let mut ingress = Ingress::new(generation, port);
         let (reporter, outbox, lane) = (&mut self.reporter, &mut self.outbox, self.departures.lane);
         let mut forwarder = Forwarder { generation, reporter, outbox, now, lane };
         let outcomes = &mut outcomes[..frames.len()];

@@ -12,7 +12,8 @@
 //!   nodes hold only the runs of equal entries, after eight pairs of words, one for each 32 entries: a bitmap
 //!   of those that start a run, and the offset of the run before them. The nodes of IPv4's third byte, where
 //!   nearly every lookup ends, are *flat* unless they have nodes below them: 256 group numbers, of one byte if all
-//!   fit and else of two;
+//!   fit and else of two. Since format 3, an IPv6 node with few runs has a *list* in place of the pairs: a byte for
+//!   each run, which counts the entries after it, with zeros up to a whole word. Its runs take a byte each if all fit;
 //! - the **group table**, with an action word (`ACTION_*`) for each group;
 //! - **multipath** lists: a count, then for each member the highest flow hash that it takes and its action.
 //!

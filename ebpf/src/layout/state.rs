@@ -9,7 +9,7 @@ constants! {
     MAGIC: u32 = u32::from_le_bytes(*b"PGRN");
     /// The format that this build writes. A change to a released format's layouts, or to the encoding of either
     /// region, needs a new number and a conversion in `upgrade.rs`.
-    FORMAT: u32 = 2;
+    FORMAT: u32 = 3;
 
     /// Interfaces below this number are ports and bonds. The rest are 802.1Q sub-interfaces and macvlans.
     MAX_PORTS: usize = 64;
@@ -36,6 +36,13 @@ constants! {
     /// the node's offset.
     FLAT: u32 = 1 << 31;
     WIDE: u32 = 1 << 30;
+
+    /// An IPv6 entry that points at a list has this number added for each word of the list. The rest of the entry
+    /// is the node's offset, so every offset is below this.
+    LIST_WORD: u32 = 1 << 27;
+    /// Marks such an entry if each of the node's entries takes one byte.
+    NARROW_LIST: u32 = 1 << 31;
+    MAX_LISTED_RUNS: u32 = 28;
 
     /// The top node of IPv4, then of IPv6.
     ROOT_TRIES: u32 = 0;

@@ -236,6 +236,59 @@ fn tags_padding_source_checks_ecmp_bonds_and_macvlans_all_stay_on_the_fast_paths
 }
 
 #[test]
+fn every_path_finds_its_way_through_ipv6_nodes_of_every_form_size_and_depth() {
+    with_program(|mut fib, mut program| {
+        let (family, mut random) = (Family::Ipv6, fastrand::Rng::with_seed(1));
+        // The first three groups have numbers below 256, so a node that has only those is narrow.
+        let (ids, mut deltas, mut probes) = ([1000, 1001, 1002, 2000].map(GroupId), Vec::new(), Vec::new());
+        for (id, index) in ids.into_iter().zip(1..) {
+            let primary =
+                vec![Gateway { address: Some(address(family, index, 2)), interface: index.into(), weight: 1 }];
+            deltas.push(Delta::Group(id, Box::new(Group { primary, backup: vec![] })));
+        }
+        let counts = [1, 2, 3, 4, 6, 8, 10, 13, 15, 17, 19, 30];
+        for (count, level) in counts.into_iter().flat_map(|count| [3, 4, 5, 6, 13, 14, 15].map(|level| (count, level)))
+        {
+            let ids = &ids[..random.usize(3..=4)];
+            let mut octets: [u8; 16] = std::array::from_fn(|_| random.u8(..));
+            octets[..3].copy_from_slice(&[0x3f, level as u8, count]);
+            let with =
+                |byte| IpAddr::from(std::array::from_fn::<u8, 16, _>(|at| if at == level { byte } else { octets[at] }));
+            for _ in 0..count {
+                let byte = [0, 127, 128, 255, random.u8(..)][random.usize(..30).min(4)];
+                let prefix = Prefix::host(with(byte)).shortened(8 * level as u8 + random.u8(7..=8));
+                deltas.push(Delta::Route {
+                    prefix,
+                    source: Source::Bgp,
+                    target: Target::Group(ids[random.usize(..ids.len())]),
+                });
+                probes.extend([byte, byte.wrapping_add([1, 255][random.usize(..2)])].map(with));
+            }
+        }
+        fib.apply(&deltas).unwrap();
+        let frame = |at: usize| {
+            Packet { source: probes[at * 11 % probes.len()], destination: probes[at], ..Packet::to(family, 0) }.frame()
+        };
+        let frames: Vec<_> = (0..probes.len()).map(frame).collect();
+        // With a source check, the program takes two addresses down together.
+        for check in [ReversePath::Off, ReversePath::Loose] {
+            reconfigure(&mut fib, |interface| interface.reverse_path = check);
+            let fast = assert_fast_and_general_paths_agree(&fib, &mut program, &frames);
+            for (at, ((action, output), (outcome, expected))) in fast.program.iter().zip(&fast.pipeline).enumerate() {
+                let forwarded = matches!(outcome, Outcome::Forward { .. });
+                assert_eq!(
+                    (*action == XDP_REDIRECT).then_some(output),
+                    forwarded.then_some(expected),
+                    "{}",
+                    probes[at]
+                );
+            }
+            assert!(fast.counted[0][COUNTER_FORWARDED] > 500 && fast.declined.0 == 0, "{:?}", fast.counted[0]);
+        }
+    });
+}
+
+#[test]
 fn padding_that_goes_on_in_a_second_buffer_is_all_cut_off_and_counted() {
     with_program(|fib, mut program| {
         fib.memory().state().owner.store(1, SeqCst);

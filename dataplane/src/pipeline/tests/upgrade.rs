@@ -1,4 +1,4 @@
-//! Taking over the FIB that release 0.1.0 left pinned.
+//! Taking over a FIB that an earlier build left pinned.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -20,14 +20,27 @@ fn format_1() -> Vec<u8> {
 
 #[test]
 fn a_fib_in_format_1_is_converted_and_forwards_from_the_first_packet_as_a_new_one_does() {
+    assert_is_converted_from(1);
+}
+
+#[test]
+fn a_fib_in_format_2_is_converted_and_forwards_from_the_first_packet_as_a_new_one_does() {
+    assert_is_converted_from(2);
+}
+
+fn assert_is_converted_from(format: u32) {
     with_pins(|pins| {
         let fresh = router(Fib::in_kernel(SMALL).unwrap(), ReversePath::Loose);
         let mut reference = load(pins, &fresh);
         pins.set_fib_image(&format_1()).unwrap();
+        if format == 2 {
+            // The conversion adds the extension and leaves the trie as it was, which is just what format 2 had.
+            pins.fib().unwrap().unwrap().state().format.store(2, SeqCst);
+        }
         assert_eq!(pins.changed_offloads().unwrap(), [(1, 0), (2, 0), (3, 0)]);
 
         let memory = pins.fib().unwrap().unwrap();
-        assert_eq!((memory.converted_from(), memory.state().format.load(SeqCst)), (Some(1), FORMAT));
+        assert_eq!((memory.converted_from(), memory.state().format.load(SeqCst)), (Some(format), FORMAT));
         // A process that died now would leave the converted FIB for the next.
         assert_eq!(pins.fib().unwrap().unwrap().converted_from(), None);
         let mut fib = Fib::adopt(Arc::new(memory), SMALL).unwrap();
@@ -41,13 +54,17 @@ fn a_fib_in_format_1_is_converted_and_forwards_from_the_first_packet_as_a_new_on
         let frames: Vec<_> = (0..2000).map(|_| random_frame(&mut random).0).collect();
         let expected: Vec<_> = frames.iter().map(|frame| reference.test_run(frame, 1).unwrap()).collect();
         assert!(expected.iter().filter(|(action, _)| *action == XDP_REDIRECT).count() > 200);
+        let bytes_as_found = fib.usage().used_bytes;
         for _ in 0..2 {
             for (frame, expected) in frames.iter().zip(&expected) {
                 assert_eq!(&program.test_run(frame, 1).unwrap(), expected, "for {frame:02x?}");
             }
             let interfaces: Vec<_> = fresh.generation().interfaces().map(|(_, it)| it.clone()).collect();
             fib.sync_interfaces(&interfaces).unwrap();
+            // This gives the trie's nodes their new forms.
+            while fib.pack() {}
         }
+        assert!(fib.usage().used_bytes < bytes_as_found);
     });
 }
 
