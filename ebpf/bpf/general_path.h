@@ -152,7 +152,9 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	}
 
 	in[COUNTER_RX_BYTES] += frame_length(ctx, &packet);
-	if (outcome >= PUNT && outcome != PUNT_REJECTED && owned && (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
+	/* A packet's class follows from its destination's route, which says nothing of one that FlowSpec redirects. */
+	if (outcome >= PUNT && outcome != PUNT_REJECTED && owned && !redirecting_rule(packet.edits) &&
+	    (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
 		outcome = limit_punt(ctx, packet.ip_at, packet.interface, packet.root, port) ?: outcome;
 	else if (outcome == TO_HOST && !packet.classified)
 		outcome = limit_for_host(ctx, packet.ip_at, packet.interface, packet.root, port);

@@ -209,8 +209,9 @@ fn discard_code(reason: DropReason) -> u32 {
         Blackhole => 9,
         TtlExpired => 257,
         ReversePath | MartianSource | MartianDestination | BeyondScope => 258,
+        Filter | FilterReject | FilterUnreadable | Flowspec => 258,
         HoldFull | TxFull | WorkerOverrun | NoWorker => 259,
-        ProtectionLimit => 261,
+        ProtectionLimit | FilterLimit | FlowspecLimit => 261,
         TooBig => 262,
         _ => 256,
     }

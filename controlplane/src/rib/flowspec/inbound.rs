@@ -13,7 +13,6 @@ use super::{Flowspec, RulePath, policy_prefix};
 use crate::peering::Session;
 use crate::rib::inbound::{Facts, Import};
 use crate::rib::table::{HopKey, Local, NextHopId, Outcome, Path, PeerId, Presence, Routes, Tags, mark};
-use crate::rpki::{AspaState, Validity};
 use crate::wire::attrs::{Attrs, AttrsBuf};
 use crate::wire::batch::Refresh;
 use crate::wire::encode;
@@ -51,15 +50,7 @@ fn judge(
     (flow, attrs, hop): (&Flow, Attrs<'_>, NextHopId),
 ) -> Path {
     let adj_rib_in = &routes.peers()[peer].adj_rib_in[AfiSafi::flowspec(flow.family())];
-    let facts = Facts {
-        validity: Validity::NotFound,
-        aspa: AspaState::Unknown,
-        blackhole: None,
-        only_too_long: None,
-        unroutable: None,
-        damped: false,
-        long_lived_stale: adj_rib_in.long_lived && epoch != adj_rib_in.epoch(),
-    };
+    let facts = Facts { long_lived_stale: adj_rib_in.long_lived && epoch != adj_rib_in.epoch(), ..Facts::USUAL };
     let link = routes.peers()[peer].session.as_ref().and_then(|session| session.interface);
     let link = link.and_then(|index| routes.host().links.get(&index)).map(|link| link.name.as_str());
     let route = (policy_prefix(flow), attrs, flow.family().unspecified().into(), link);
