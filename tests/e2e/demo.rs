@@ -144,3 +144,19 @@ fn a_lab_can_be_explored_until_ctrl_c_removes_it() -> Result<()> {
     assert!(!Path::new(config).exists() && pids.lines().all(|pid| !Path::new("/proc").join(pid).exists()));
     Ok(())
 }
+
+#[test]
+fn fastnetmon_sees_a_flood_by_sflow_and_the_upstream_filters_or_blackholes_it() -> Result<()> {
+    let user = lab()?.node("user")?;
+    let text = output(user.command(user.program()).args(["lab", "--demo", "--network", "flood", "--engine", "xdp"]))?;
+    // The lab itself fails if any of a flood's last packets gets past the upstream.
+    for line in [
+        "peregrine flowspec announce destination 203.0.113.2 protocol udp --discard",
+        "203.0.113.2 still answers pings",
+        "peregrine announce 203.0.113.3/32 --community blackhole",
+        "203.0.113.3 answers nothing now",
+    ] {
+        assert!(text.contains(line), "{line:?} is not in:\n{text}");
+    }
+    Ok(())
+}

@@ -1,6 +1,7 @@
 //! `peregrine lab`: builds a network, shows that it works, and keeps it up for a user to explore.
 
 pub mod chain;
+mod flood;
 mod hold;
 pub mod internet;
 mod tour;
@@ -35,6 +36,8 @@ enum Topology {
     Chain,
     /// Six autonomous systems: providers, peers, customers and a multihomed stub
     Internet,
+    /// FastNetMon sees a flood by sFlow, and has the upstream drop it
+    Flood,
 }
 
 fn engine() -> impl TypedValueParser<Value = Engine> {
@@ -66,10 +69,12 @@ pub fn run(args: LabArgs) -> Result<()> {
 }
 
 fn show(lab: &Lab, args: &LabArgs, out: &mut impl Write) -> Result<()> {
-    let network = match args.network {
-        Topology::Chain => chain::Chain::new(lab)?.start(args.engine)?,
-        Topology::Internet => internet::start(lab, args.engine)?,
+    let (network, defense) = match args.network {
+        Topology::Chain => (chain::Chain::new(lab)?.start(args.engine)?, None),
+        Topology::Internet => (internet::start(lab, args.engine)?, None),
+        Topology::Flood => flood::start(lab, args.engine).map(|(network, defense)| (network, Some(defense)))?,
     };
     tour::give(&network, out)?;
+    defense.iter().try_for_each(|defense| defense.show(&network, out))?;
     if args.demo { Ok(()) } else { hold::until_interrupted(&network, &args.name, out) }
 }

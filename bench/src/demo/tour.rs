@@ -72,6 +72,6 @@ fn counters(network: &Network, out: &mut impl Write) -> Result<()> {
     Ok(())
 }
 
-fn indented(text: &str) -> String {
+pub(super) fn indented(text: &str) -> String {
     text.lines().map(|line| format!("  {line}")).collect::<Vec<_>>().join("\n")
 }
