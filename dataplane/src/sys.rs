@@ -49,6 +49,18 @@ pub fn monotonic_nanoseconds() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(0, |now| std::time::Duration::from(now).as_nanos() as u64)
 }
 
+/// Makes this thread give way to others without losing its share of the CPU. It preempts nobody when it wakes, and
+/// from Linux 6.12 its long slice lets any other thread preempt it.
+pub fn give_way() -> io::Result<()> {
+    const SLICE_NANOSECONDS: u64 = 20_000_000;
+    // The kernel's `struct sched_attr`: its size and the policy, flags, nice value and priority, and then the slice.
+    // SAFETY: it only reads this thread's nice value.
+    let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) } as u32;
+    let attributes = [48 | (libc::SCHED_BATCH as u64) << 32, 0, nice.into(), SLICE_NANOSECONDS, 0, 0];
+    // SAFETY: the attributes outlive the call, and state their own size.
+    checked(unsafe { libc::syscall(libc::SYS_sched_setattr, 0, attributes.as_ptr(), 0) } as isize)
+}
+
 /// Sends whole frames, and receives none.
 pub struct PacketSocket(OwnedFd);
 

@@ -85,7 +85,7 @@ impl Entry {
         Ok(Entry { router, testpmd, rig })
     }
 
-    /// Measures one round. If the case changes Peregrine's routes, the figure for those changes is returned too.
+    /// Measures one round. If the case changes routes or samples packets, its own figure is returned too.
     pub fn measure(
         &mut self,
         contender: Contender,
@@ -123,7 +123,10 @@ impl Entry {
             })
         };
         let measurement = match (case, &self.router) {
-            (Case::Sflow, Some(router)) => super::sampling::during(&router.peregrine, &rig.tester, measure),
+            (Case::Sflow, Some(router)) => {
+                let (measurement, kept) = super::sampling::compare(&router.peregrine, &rig.tester, measure)?;
+                return router.ensure_running().map(|()| (measurement, Some(kept)));
+            }
             _ => measure(),
         };
         self.router.as_ref().map(Router::ensure_running).transpose()?;

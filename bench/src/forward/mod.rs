@@ -39,6 +39,7 @@ const TESTER_IDLE: Measure = Measure { name: "tester", unit: "idle %", better: B
 const STOLEN: Measure = Measure { name: "stolen", unit: "%", better: Better::Neither };
 const LOST: Measure = Measure { name: "lost", unit: "pkts", better: Better::Neither };
 const CHANGES: Measure = Measure { name: "changes", unit: "/s", better: Better::Neither };
+const KEPT: Measure = Measure { name: "rate kept", unit: "%", better: Better::Neither };
 const DELAY: Measure = Measure { name: "UPDATE to packet", unit: "µs", better: Better::Lower };
 const ROUND_TRIP: Measure = Measure { name: "round trip", unit: "µs", better: Better::Lower };
 const ROUND_TRIP_99: Measure = Measure { name: "99th percentile", unit: "µs", better: Better::Neither };
@@ -171,6 +172,8 @@ fn record(report: &mut Report, case: Case, runner: Runner, measured: &Measuremen
     sample(&LOST, measured.lost as f64);
     if let (Case::Churn, Some(changes)) = (case, changes) {
         sample(&CHANGES, changes);
+    } else if let (Case::Sflow, Some(kept)) = (case, changes) {
+        sample(&KEPT, 100.0 * kept);
     }
 }
 
@@ -191,8 +194,7 @@ fn judge(report: &mut Report) {
         let [changing, quiet] = [Case::Churn.title(), small].map(|case| report.median(case, ours.name(), &RATE));
         let kept = changing.zip(quiet).map(|(changing, quiet)| changing / quiet);
         report.at_least(&format!("{}, rate kept while routes change", ours.name()), kept, 0.9);
-        let sampled = report.median(Case::Sflow.title(), ours.name(), &RATE);
-        let kept = sampled.zip(quiet).map(|(sampled, quiet)| sampled / quiet);
+        let kept = report.median(Case::Sflow.title(), ours.name(), &KEPT).map(|percent| percent / 100.0);
         report.at_least(&format!("{}, rate kept with sFlow", ours.name()), kept, 0.97);
         let delay = report.median(Case::RouteChange.title(), ours.name(), &DELAY);
         report.at_most(&format!("{}, µs until a change forwards", ours.name()), delay, 1000.0);

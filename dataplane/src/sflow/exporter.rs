@@ -6,6 +6,8 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use peregrine_common::api::dataplane::Counters;
 use peregrine_common::api::flows::{Flows, FlowsQuery};
 use peregrine_common::problems::{self, Problem};
@@ -124,6 +126,7 @@ impl Exporter {
     fn configure(&mut self, was_sampling: bool, settings: Option<&Settings>) {
         self.collectors = settings.map(|settings| Collectors::new(&settings.table)).unwrap_or_default();
         self.collectors.review();
+        keep_off(settings.map_or(&[], |settings| &settings.worker_cpus));
         if was_sampling != settings.is_some() {
             (self.paths, self.talkers) = (Paths::default(), [Instant::now(); 2].map(Talkers::new));
         }
@@ -206,4 +209,13 @@ impl Exporter {
         });
         problems::replace(OVERLOAD, problem);
     }
+}
+
+/// Moves this thread to the process's CPUs other than `cpus`. If there are none, it stays where it is.
+fn keep_off(cpus: &[usize]) {
+    let mut others = sched_getaffinity(Pid::this()).unwrap_or_else(|_| CpuSet::new());
+    for &cpu in cpus {
+        let _ = others.unset(cpu);
+    }
+    let _ = sched_setaffinity(Pid::from_raw(0), &others);
 }

@@ -42,6 +42,7 @@ use self::exporter::{Exporter, Request};
 pub use self::sampler::{Intake, Sampler};
 use crate::counters::Counter;
 use crate::fib::{Generation, NetInterface, Published};
+use crate::sys;
 
 const UNUSED_RATE: &str = "sflow-interface";
 /// The most samples that may be on their way from the workers to the exporter.
@@ -54,6 +55,8 @@ struct Settings {
     agent: IpAddr,
     asn: Asn,
     controlplane: PathBuf,
+    /// The CPUs that forward, which the exporter keeps off if it has others.
+    worker_cpus: Vec<usize>,
 }
 
 /// The exporter's counts, for the metrics.
@@ -85,9 +88,11 @@ impl Sflow {
         let (intake, statistics) = (Intake { samples, shared: Arc::new(shared) }, Arc::new(Statistics::default()));
         let exporter = Exporter::new(fib, from_program, from_workers, intake.shared.clone(), statistics.clone());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        std::thread::Builder::new()
-            .name("sflow".into())
-            .spawn(move || runtime.block_on(exporter.run(changes, asked)))?;
+        std::thread::Builder::new().name("sflow".into()).spawn(move || {
+            // It may share a core with forwarding, where a ring overflows in less time than one of its turns takes.
+            let _ = sys::give_way();
+            runtime.block_on(exporter.run(changes, asked));
+        })?;
         Ok(Sflow { settings, requests, intake, statistics, reported: None })
     }
 
@@ -106,6 +111,7 @@ impl Sflow {
             agent: table.agent_address.unwrap_or(file.router.id.into()),
             asn: file.router.public_asn(),
             controlplane: file.router.controlplane_socket(),
+            worker_cpus: file.dataplane.as_ref().map(|dataplane| dataplane.cpus.clone()).unwrap_or_default(),
             table,
         });
         let for_rules = file.sflow.as_ref().map_or(0, |table| table.rule_samples_per_second);
