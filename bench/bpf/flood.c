@@ -3,7 +3,7 @@
  *
  * A router drops a flood, so the flood cannot go round a loop by itself. A few ordinary packets do, and each one that
  * comes out of the router is sent in again behind several copies, which are turned into the flood's frames. The router
- * thus sets the pace: its ring is never empty and never overflows, and all ends when the carriers are retired.
+ * thus sets the pace: its ring never overflows, and all ends when the carriers are retired.
  */
 #include "headers.h"
 

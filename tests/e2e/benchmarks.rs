@@ -42,6 +42,16 @@ fn bench_forward_sends_edge_traffic_the_right_way_and_compares_with_another_buil
 }
 
 #[test]
+fn bench_flood_makes_a_flood_that_is_over_its_limit() -> Result<()> {
+    let user = lab()?.node("user")?;
+    let words = "bench flood --contenders xdp --cases too-big --seconds 0.1 --set too-big-pps=100 --json";
+    let report: Value = serde_json::from_str(&output(user.command(user.program()).args(words.split(' ')))?)?;
+    let mut results = report["results"].as_array().into_iter().flatten();
+    assert!(results.any(|it| it["measure"] == "limited" && it["median"].as_f64() > Some(0.0)), "{report}");
+    Ok(())
+}
+
+#[test]
 fn bench_lookup_agrees_with_a_plain_search() -> Result<()> {
     let (medians, _) = bench("lookup --seconds 0.01 --no-dpdk")?;
     assert_eq!((medians("lookups").len(), medians("rate").len()), (2, 4));

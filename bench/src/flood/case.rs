@@ -53,7 +53,9 @@ impl Case {
     fn frame(self, family: Family, number: u16, from: Mac, router: Mac) -> Vec<u8> {
         let (flooder, ours) = (Host::Flooder.address(family), Host::Router.address(family));
         let udp = |to: IpAddr, port, data: &[u8]| Packet::udp(flooder, to, (49152, port), data);
-        let transit = udp(Host::Server.address(family), FLOOD_PORT, &[]);
+        // What the router forwards goes back to the left, which takes it and does not answer.
+        let target = if self == Case::Options { Host::Neighbor } else { Host::Server };
+        let transit = udp(target.address(family), FLOOD_PORT, &[]);
         let packet = match (self, family) {
             (Case::TtlExpired, _) => Packet { ttl: 1, ..transit },
             (Case::NoRoute, Family::Ipv4) => udp(Ipv4Addr::new(240, 0, 0, 1).into(), FLOOD_PORT, &[]),

@@ -15,7 +15,7 @@ use peregrine_common::configuration::Engine;
 use self::case::Case;
 use self::network::Network;
 use crate::args::{chosen, seconds};
-use crate::forward::cores::{Cores, Unused};
+use crate::forward::cores::Unused;
 use crate::lab::{Lab, Plane, catch_interrupts, pause};
 use crate::report::{Better, Measure, OutputArgs, Report, progress};
 
@@ -46,8 +46,9 @@ pub struct Args {
     /// How long each flood lasts. The sessions' hold time is 3 seconds
     #[arg(long, default_value = "3.5", value_parser = seconds)]
     seconds: Duration,
-    #[command(flatten)]
-    cores: Cores,
+    /// The core that is flooded
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    router_cpu: usize,
     /// A line for the `[protection]` table, such as 'enabled = false'; may be repeated
     #[arg(long = "set", value_name = "LINE")]
     settings: Vec<String>,
@@ -69,14 +70,14 @@ struct Outcome {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    args.cores.check()?;
     let lab = Lab::of_this_program()?;
     catch_interrupts()?;
     let mut report = Report::new("Floods on the router's one core, over veth");
     let (mut failures, mut most_idle) = ([0.0; 4], 0.0f64);
     for contender in chosen(&args.contenders) {
         let engine = if contender == Contender::Xdp { Engine::Xdp } else { Engine::AfXdp };
-        let network = Network::new(&lab, engine, args.cores, &args.settings).context("cannot set up the network")?;
+        let network =
+            Network::new(&lab, engine, args.router_cpu, &args.settings).context("cannot set up the network")?;
         for (host, case) in (0x100..).zip(chosen(&args.cases)) {
             progress(format_args!("{engine}: {}", case.title()));
             let outcome = flood(&network, case, host, &args).with_context(|| format!("in {}", case.title()))?;
@@ -108,6 +109,7 @@ pub fn run(args: Args) -> Result<()> {
     ];
     goals.into_iter().zip(failures).for_each(|(goal, count)| report.at_most(goal, Some(count), 0.0));
     report.at_most("idle % of the router's core, in the lightest flood", Some(most_idle.round()), 5.0);
+    report.note("The generator runs on the router's core too, so the rates are not the most that the router can drop.");
     report.note("A probe's time is the slower family's, and includes the 20 ms or more that it takes to run ping.");
     args.output.emit(&report)
 }
@@ -120,7 +122,7 @@ fn flood(network: &Network, case: Case, host: u16, args: &Args) -> Result<Outcom
     let (changes, limited_before, sent_before) = (network.session_changes()?, limited()?, network.generator.flooded());
     let frames = case.frames(network.macs.0, network.macs.1);
     let (mut outcome, lost_transit) = network.generator.run(&network.carrier(), &frames, || {
-        let (start, unused) = (Instant::now(), Unused::read(args.cores.router)?);
+        let (start, unused) = (Instant::now(), Unused::read(args.router_cpu)?);
         pause(HEAD_START.min(args.seconds))?;
         let (mut neighbor, mut mtu) = ([None; 2], [None; 2]);
         for (at, family) in Family::ALL.into_iter().enumerate() {
@@ -129,7 +131,7 @@ fn flood(network: &Network, case: Case, host: u16, args: &Args) -> Result<Outcom
         pause(args.seconds.saturating_sub(start.elapsed()))?;
         let seconds = start.elapsed().as_secs_f64();
         let packets_per_second = (network.generator.flooded() - sent_before) as f64 / seconds;
-        let idle = Unused::read(args.cores.router)?.shares_since(unused, seconds).idle;
+        let idle = Unused::read(args.router_cpu)?.shares_since(unused, seconds).idle;
         Ok(Outcome { packets_per_second, idle, limited: 0.0, neighbor, mtu, sessions_held: false, lost_transit: 0 })
     })?;
     outcome.limited = (limited()? - limited_before) / (network.generator.flooded() - sent_before).max(1) as f64;

@@ -6,8 +6,11 @@
 //! and the flood's sources                                 that it holds and does not answer for
 //! ```
 //!
-//! The sessions and the probes share the flood's link and its one queue. Both of the router's processes share the core
-//! that receives it.
+//! The sessions and the probes share the flood's link and its one queue. The generator's carriers reach the right host
+//! by a second link, since the router's questions for a scanned subnet come in bursts that overflow a veth's ring.
+//!
+//! Both of the router's processes run on the core that receives the flood. So does the generator: on a core of its own
+//! it cannot always keep up with the router, whose core would then have idle moments.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::process::Command;
@@ -20,7 +23,7 @@ use peregrine_common::configuration::Engine;
 
 use super::case::FLOOD_PORT;
 use super::generator::{CARRIER_PORT, Generator};
-use crate::forward::cores::{Cores, pin_receiving};
+use crate::forward::cores::pin_receiving;
 use crate::forward::rig::unique_name;
 use crate::lab::{Lab, Node, Peregrine, Plane, output, wait_until};
 use crate::table::hold_blocks;
@@ -30,7 +33,7 @@ use crate::traffic::packet::{Mac, Packet};
 const TRIES: usize = 3;
 const TRY_SECONDS: u8 = 1;
 
-/// Address `host` of link 1, on the left, or of link 2.
+/// Address `host` of link 1, on the left, or of link 2 or 3 on the right.
 pub(super) fn on_link(family: Family, link: u8, host: u16) -> IpAddr {
     match family {
         Family::Ipv4 => Ipv4Addr::from_bits(u32::from_be_bytes([10, link, 0, 0]) + u32::from(host)).into(),
@@ -82,13 +85,14 @@ fn sessions(from: Host, to: Host, asn: u32) -> String {
 
 impl Network {
     /// `settings` are lines for the router's `[protection]` table.
-    pub fn new(lab: &Lab, engine: Engine, cores: Cores, settings: &[String]) -> Result<Network> {
+    pub fn new(lab: &Lab, engine: Engine, core: usize, settings: &[String]) -> Result<Network> {
         let [left, node, right] =
             lab.nodes(["left", "router", "right"].map(|it| format!("{engine}-{it}")).each_ref().map(String::as_str))?;
         let (ingress, receiver) = (unique_name(), unique_name());
         let end = |name: &str, link, host| format!("{name} 10.{link}.0.{host}/16 fd00:{link}::{host}/64");
         lab.link(&left, &format!("{} 10.1.0.3/16 fd00:1::3/64", end("eth0", 1, 2)), &node, &end(&ingress, 1, 1))?;
-        lab.link(&right, &(end(&receiver, 2, 2) + " mtu 1300"), &node, &(end("out", 2, 1) + " mtu 1300"))?;
+        lab.link(&right, &(end("eth0", 2, 2) + " mtu 1300"), &node, &(end("out", 2, 1) + " mtu 1300"))?;
+        lab.link(&right, &end(&receiver, 3, 2), &node, &end("carriers", 3, 1))?;
         for (host, link) in [(&left, 1), (&right, 2)] {
             host.default_via(&format!("10.{link}.0.1 fd00:{link}::1"))?;
             host.ip(&format!(
@@ -99,8 +103,7 @@ impl Network {
         hold_blocks(&right)?;
         // The flood's source never answers, or its resets would overflow the ring.
         left.sh("ip rule add from 10.1.0.3 blackhole; ip -6 rule add from fd00:1::3 blackhole")?;
-        right.ip(&format!("link property add dev {receiver} altname eth0"))?;
-        let _sink = right.enter(|| Ok(UdpSocket::bind(("::", FLOOD_PORT))?))?;
+        let _sink = left.enter(|| Ok(UdpSocket::bind(("::", FLOOD_PORT))?))?;
 
         let neighbor = left.peregrine(&format!(
             "[router]\nasn = 64500\nid = '10.1.0.2'\n{}",
@@ -108,25 +111,24 @@ impl Network {
         ))?;
         let router = node.peregrine(&format!(
             "[router]\nasn = 65000\nid = '10.1.0.1'
-             [dataplane]\ninterfaces = ['{ingress}', 'out']\nengine = '{engine}'\ncpus = [{}]\nfib-memory-mib = 16
-             [protection]\n{}\n{}",
-            cores.router,
+             [dataplane]\ninterfaces = ['{ingress}', 'out', 'carriers']\nengine = '{engine}'
+             cpus = [{core}]\nfib-memory-mib = 16\n[protection]\n{}\n{}",
             settings.join("\n"),
             sessions(Host::Router, Host::Neighbor, 64500)
         ))?;
         router.wait_workers()?;
         let generator = Generator::attach((&left, "eth0"), (&right, &receiver))?;
-        pin_receiving(&right, &receiver, cores.tester)?;
-        pin_receiving(&node, &ingress, cores.router)?;
+        pin_receiving(&right, &receiver, core)?;
+        pin_receiving(&node, &ingress, core)?;
         for plane in [Plane::Control, Plane::Data] {
-            let [core, pid] = [cores.router as u32, router.process(plane)?.pid()].map(|number| number.to_string());
+            let [core, pid] = [core as u32, router.process(plane)?.pid()].map(|number| number.to_string());
             output(Command::new("taskset").args(["--all-tasks", "--pid", "--cpu-list", &core, &pid]))?;
         }
         Ok(Network { generator, router, macs: (left.mac("eth0")?, node.mac(&ingress)?), neighbor, right, _sink })
     }
 
     pub fn carrier(&self) -> Vec<u8> {
-        let [from, to] = [Host::Flooder, Host::Server].map(|host| host.address(Family::Ipv4));
+        let (from, to) = (Host::Flooder.address(Family::Ipv4), on_link(Family::Ipv4, 3, 2));
         Packet::udp(from, to, (49152, CARRIER_PORT), &[0; 54]).frame(self.macs.0, self.macs.1)
     }
 

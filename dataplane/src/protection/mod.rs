@@ -26,8 +26,12 @@ use crate::classifier::{Limit, Store};
 use crate::fib::{Address, Generation, mix};
 
 const FLOOD: &str = "flood";
-/// How much unused rate a class keeps. At the default limits that is less than a worker's ring holds.
+/// How much unused rate a class keeps.
 const BURST: Duration = Duration::from_millis(250);
+/// A class for a worker keeps at most so many packets, which fit in the worker's ring, but at least what a few ticks
+/// of the program's clock bring.
+const WORKER_BURST_PACKETS: u32 = 1250;
+const SHORTEST_BURST: Duration = Duration::from_millis(20);
 /// How long a flood is reported after the last packet that was over the limit.
 const FLOOD_TIME: Duration = Duration::from_secs(5);
 
@@ -92,7 +96,7 @@ impl Protection {
         self.follow_host(host);
         for (&class, record) in ProtectionClass::ALL.iter().zip(&self.shared.limits) {
             let pps = self.settings.limit(class);
-            let limit = pps.map(|pps| Limit::packets(pps.into()).with_burst(BURST));
+            let limit = pps.map(|pps| Limit::packets(pps.into()).with_burst(burst(class, pps)));
             // A class keeps its meter from the start, so that rules can never leave it without one.
             let meter = store.claim_meter(SLOT_PROTECTION, (class as u64 + 1) << 32, limit);
             let Ok(meter) = meter.inspect_err(|error| tracing::error!("cannot limit {}: {error}", class.name())) else {
@@ -150,6 +154,11 @@ impl Protection {
         };
         ProtectionClass::ALL.iter().map(status).collect()
     }
+}
+
+fn burst(class: ProtectionClass, pps: u32) -> Duration {
+    let for_a_worker = (Duration::from_secs(1) * WORKER_BURST_PACKETS / pps).clamp(SHORTEST_BURST, BURST);
+    if class as usize <= CLASS_INVALID { for_a_worker } else { BURST }
 }
 
 pub fn add_metrics(page: &mut Page, classes: &[ClassStatus]) {
