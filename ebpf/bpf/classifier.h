@@ -22,18 +22,24 @@ INLINE const void *masked(const void *rules, u64 mask, u64 offset)
 
 #define RULE_WORD(rules, offset) (*(const u32 *)masked(rules, rule_mask, offset))
 
+INLINE u64 lesser(u64 a, u64 b)
+{
+	long long over = a - b, below = over >> 63;
+
+	/* BPF has no conditional move, and the compiler must not make a branch. Both numbers are below 2^63. */
+	OPAQUE(below);
+	return b + (over & below);
+}
+
 /* The child of the tree's node at `at` that an address belongs to. */
-INLINE u64 step(const void *rules, u64 mask, u64 at, const u64 *address)
+INLINE u64 step(const void *rules, u64 mask, u64 at, const bool ipv6, const u64 *address)
 {
 	const struct TreeNode *node = masked(rules, mask, at);
-	u64 slots = node->slots, slot = (address[node->half & 1] - node->first) >> (node->shift & 63);
-	u64 over = slot - slots, within = over & ~slot;
+	u64 slot = (address[ipv6 ? node->half & 1 : 0] - node->first) >> node->shift;
 
-	/* The lesser of `slot` and `slots`. BPF has no conditional move, and the compiler must not make a branch. */
-	OPAQUE(within);
-	within = (long long)within >> 63;
-	OPAQUE(within);
-	return ((const struct TreeNode *)masked(rules, mask, at + 4 * (slots + (over & within))))->children[0];
+	/* The nodes of IPv4 shift by 32 or more. In IPv6, a slot that is too high is to stay so, but below 2^63. */
+	slot = ipv6 ? (slot | (slot >> 1 & 1ull << 62)) << 1 >> 1 : (u32)slot;
+	return ((const struct TreeNode *)masked(rules, mask, at + 4 * lesser(slot, node->slots)))->children[0];
 }
 
 /* Walks from any node of a tree to the class of an address. */
@@ -58,7 +64,7 @@ OUT_OF_LINE int walk_to_class(u32 from, u64 high, u64 low)
 	return at;
 }
 
-INLINE u32 class_in_tree(const void *rules, u64 mask, u64 at, u32 steps, const u64 *address)
+INLINE u32 class_in_tree(const void *rules, u64 mask, u64 at, u32 steps, const bool ipv6, const u64 *address)
 {
 #pragma unroll
 	for (int taken = 0; taken < MAX_BLIND_STEPS; taken++) {
@@ -66,7 +72,7 @@ INLINE u32 class_in_tree(const void *rules, u64 mask, u64 at, u32 steps, const u
 		OPAQUE(steps);
 		if (taken >= steps)
 			break;
-		at = step(rules, mask, at, address);
+		at = step(rules, mask, at, ipv6, address);
 	}
 	if (unlikely(((const struct TreeNode *)masked(rules, mask, at))->slots))
 		at = walk_to_class(at, address[0], address[1]);
@@ -162,64 +168,94 @@ OUT_OF_LINE int search_chain(const struct classes *classes, u32 anchor_at, u32 b
 	return NO_RULE;
 }
 
-INLINE u64 lesser(u64 a, u64 b)
+/* The classes of the core fields. The compiler is kept from spilling more than these to the stack. */
+typedef const struct Class *volatile core_classes[CORE_FIELDS];
+
+/* The first match in the first block that `anchor` names, by the core fields. */
+INLINE u32 first_in_block(const void *rules, u64 mask, core_classes classes, const struct Class *anchor)
 {
-	long long over = a - b, below = over >> 63;
-
-	OPAQUE(below);
-	return b + (over & below);
-}
-
-/* The first match that is not before rule `from`, among the rules that the class at `anchor_at` names. */
-INLINE u32 search(const void *rules, u64 mask, const struct classes *classes, u32 anchor_at, u32 from)
-{
-	const struct Class *anchor = masked(rules, mask, anchor_at);
-
-	if (unlikely((anchor->blocks - 1) | from))
-		return search_chain(classes, anchor_at, anchor->blocks, from);
 	const u64 column = anchor->column, block = anchor->block;
 	u64 word = ~0ull;
 
 #pragma unroll
-	for (int field = 0; field < CORE_FIELDS + MAX_EXTRA_FIELDS; field++) {
-		if (field >= CORE_FIELDS && likely(field >= classes->count))
-			break;
-		word &= word_of(rules, mask, masked(rules, mask, classes->at[field]), column, block);
-	}
+	for (int field = 0; field < CORE_FIELDS; field++)
+		word &= word_of(rules, mask, classes[field], column, block);
 	return lowest_rule(rules, mask, anchor->rules, word);
+}
+
+/* The first match in a classifier that has no extra fields, or -1 if it takes a chain of blocks to tell. */
+INLINE int search_core(const void *rules, u64 mask, const struct ClassifierHead *head, core_classes classes)
+{
+	u64 best = NO_RULE;
+
+#pragma unroll
+	for (int field = 0; field <= CORE_FIELDS; field++) {
+		if (!(field < CORE_FIELDS ? READ(head->anchors) >> field & 1 : head->unanchored))
+			continue;
+		const struct Class *anchor = field < CORE_FIELDS ? classes[field] : masked(rules, mask, head->unanchored);
+
+		/* Rules with no anchor are wide ones, which mostly come last, so their block can seldom better a match. */
+		if (field == CORE_FIELDS && best < lowest_rule(rules, mask, anchor->rules, 1))
+			break;
+		if (unlikely(anchor->blocks != 1))
+			return -1;
+		best = lesser(best, first_in_block(rules, mask, classes, anchor));
+	}
+	return best;
 }
 
 /* The number of the first rule that matches and is not before rule `from`, or NO_RULE. It changes nothing. */
 OUT_OF_LINE int classify(u32 classifier, const struct Key *key, u32 from)
 {
 	const void *rules = only_value(&rule_memory);
-	struct classes *classes = only_value(&found_classes);
 	const u64 mask = rule_mask;
-	u64 best = NO_RULE;
+	core_classes core;
 
-	if (!rules || !key || !classes)
+	if (!rules || !key)
 		return NO_RULE;
 	const struct ClassifierHead *head = masked(rules, mask, classifier);
 
+#pragma unroll
+	for (int side = 0; side < 2; side++) {
+		u32 root = head->roots[side], steps = head->steps[side];
+
+		root = key->flags & KEY_IPV6 ? class_in_tree(rules, mask, root, steps, 1, key->addresses[side]) :
+					       class_in_tree(rules, mask, root, steps, 0, key->addresses[side]);
+		core[side] = masked(rules, mask, root);
+	}
+	core[2] = masked(rules, mask, class_in_table(rules, mask, head->roots[2], key->source_port));
+	core[3] = masked(rules, mask, class_in_table(rules, mask, head->roots[3], key->destination_port));
+	core[4] = masked(rules, mask, class_in_table(rules, mask, head->roots[4], key->kind));
+	int best = likely(!(head->extra_count | from)) ? search_core(rules, mask, head, core) : -1;
+
+	if (likely(best >= 0))
+		return best;
+	struct classes *classes = only_value(&found_classes);
+
+	if (!classes)
+		return NO_RULE;
 	classes->count = CORE_FIELDS + head->extra_count;
-	classes->at[0] = class_in_tree(rules, mask, head->roots[0], head->steps[0], key->addresses[0]);
-	classes->at[1] = class_in_tree(rules, mask, head->roots[1], head->steps[1], key->addresses[1]);
-	classes->at[2] = class_in_table(rules, mask, head->roots[2], key->source_port);
-	classes->at[3] = class_in_table(rules, mask, head->roots[3], key->destination_port);
-	classes->at[4] = class_in_table(rules, mask, head->roots[4], key->kind);
+#pragma unroll
+	for (int field = 0; field < CORE_FIELDS; field++)
+		classes->at[field] = core[field]->itself;
 #pragma nounroll
 	for (u32 extra = 0; extra < MAX_EXTRA_FIELDS; extra++) {
-		if (likely(CORE_FIELDS + extra >= READ(classes->count)))
+		if (CORE_FIELDS + extra >= READ(classes->count))
 			break;
 		classes->at[CORE_FIELDS + extra] = extra_class(classifier, extra, key);
 	}
 	/* The rules with no anchor come first, and then those of each field that has some. */
 	u32 anchor_at = head->unanchored, anchors = head->anchors;
 
+	best = NO_RULE;
 #pragma nounroll
 	for (u32 field = 0;; field++, anchors >>= 1) {
-		if (anchor_at)
-			best = lesser(best, search(rules, mask, classes, anchor_at, from));
+		if (anchor_at) {
+			u32 blocks = ((const struct Class *)masked(rules, mask, anchor_at))->blocks;
+
+			best = lesser(best, (u32)(blocks == 1 ? search_block(classes, anchor_at, 0, from) :
+								search_chain(classes, anchor_at, blocks, from)));
+		}
 		if (!anchors || field == CORE_FIELDS + MAX_EXTRA_FIELDS)
 			return best;
 		anchor_at = anchors & 1 ? classes->at[field] : 0;

@@ -4,6 +4,7 @@
 
 use std::marker::PhantomData;
 use std::mem::offset_of;
+use std::sync::atomic::{Ordering, compiler_fence};
 
 use peregrine_common::cpu::with_bit_instructions;
 use peregrine_ebpf::RuleMemory;
@@ -13,6 +14,8 @@ use super::fields::MAX_FIELDS;
 
 /// How many keys take each step together, so that their waits for memory overlap.
 const BATCH: usize = 64;
+/// Stands for the anchors of a classifier in a loop that is not compiled for them.
+const ANY_ANCHORS: u16 = u16::MAX;
 
 /// Rule memory that can be read at any offset.
 #[derive(Clone, Copy)]
@@ -95,8 +98,14 @@ impl Reader<'_> {
         self.read(anchor, offset_of!(Class, blocks))
     }
 
+    /// The first match in the first block that `anchor` names.
+    #[inline(always)]
+    fn first_in_block(self, anchor: u32, classes: [u32; CORE_FIELDS]) -> u16 {
+        self.lowest_rule(anchor, 0, self.word(anchor, 0, classes.into_iter()))
+    }
+
     /// The first match that is not before rule `from`, in the blocks that `anchor` names.
-    #[inline(never)]
+    #[inline(always)]
     fn search(self, anchor: u32, classes: &[u32], from: u32) -> u16 {
         for number in 0..self.blocks(anchor).min(MAX_CHAIN as u32) as u16 {
             let mut word = self.word(anchor, number, classes.iter().copied()) & u64::MAX >> 1;
@@ -133,15 +142,18 @@ impl<'a> Classifier<'a> {
         &self.head.extras[..MAX_EXTRA_FIELDS.min(self.head.extra_count as usize)]
     }
 
-    fn is_anchor(self, field: usize) -> bool {
-        self.head.anchors >> field & 1 == 1
+    /// The number of the first rule that matches and is not before rule `from`.
+    #[inline]
+    pub fn find(self, key: &Key, from: u32) -> Option<u32> {
+        Some(self.find_from([self.head.roots[0], self.head.roots[1]], key, from).into()).filter(|&rule| rule != NO_RULE)
     }
 
-    /// The number of the first rule that matches and is not before rule `from`.
-    pub fn find(self, key: &Key, from: u32) -> Option<u32> {
+    /// [`Classifier::find`], from these nodes of the two trees. It gives [`NO_RULE`] for none.
+    #[inline(never)]
+    fn find_from(self, nodes: [u32; 2], key: &Key, from: u32) -> u16 {
         let Classifier { reader, head } = self;
         let mut classes = [0; MAX_FIELDS];
-        (0..2).for_each(|side| classes[side] = reader.class_in_tree(head.roots[side], &key.addresses[side]));
+        (0..2).for_each(|side| classes[side] = reader.class_in_tree(nodes[side], &key.addresses[side]));
         for (field, value) in (2..).zip([key.source_port, key.destination_port, key.kind]) {
             classes[field] = reader.class_in_table(head.roots[field], value);
         }
@@ -149,9 +161,14 @@ impl<'a> Classifier<'a> {
             *class = reader.extra_class(field, key);
         }
         let classes = &classes[..CORE_FIELDS + self.extras().len()];
-        let anchored = classes.iter().enumerate().filter(|&(field, _)| self.is_anchor(field)).map(|(_, &class)| class);
-        let anchors = anchored.chain((head.unanchored != 0).then_some(head.unanchored));
-        anchors.map(|anchor| u32::from(reader.search(anchor, classes, from))).min().filter(|&rule| rule != NO_RULE)
+        let mut best =
+            if head.unanchored == 0 { NO_RULE as u16 } else { reader.search(head.unanchored, classes, from) };
+        for (field, &anchor) in classes.iter().enumerate() {
+            if head.anchors >> field & 1 == 1 {
+                best = best.min(reader.search(anchor, classes, from));
+            }
+        }
+        best
     }
 
     /// The first rule that each key matches, or [`NO_RULE`].
@@ -159,52 +176,70 @@ impl<'a> Classifier<'a> {
         with_bit_instructions(
             #[inline(always)]
             || {
-                let mut classes = [[0; BATCH]; MAX_FIELDS];
+                let mut nodes = [[0; BATCH]; 2];
                 for (keys, rules) in keys.chunks(BATCH).zip(rules.chunks_mut(BATCH)) {
-                    self.find_classes(keys, &mut classes);
-                    self.search_all(&classes, &mut rules[..keys.len()]);
+                    (0..2).for_each(|side| self.walk_all(side, keys, &mut nodes[side]));
+                    // Each usual shape of classifier gets a loop of its own, with the classes in registers.
+                    match (self.head.extra_count, self.head.anchors) {
+                        (0, 0) => self.search_all::<0>(keys, &nodes, rules),
+                        (0, 1) => self.search_all::<1>(keys, &nodes, rules),
+                        (0, 2) => self.search_all::<2>(keys, &nodes, rules),
+                        (0, 3) => self.search_all::<3>(keys, &nodes, rules),
+                        (0, _) => self.search_all::<ANY_ANCHORS>(keys, &nodes, rules),
+                        _ => {
+                            for ((key, rule), at) in keys.iter().zip(rules).zip(0..) {
+                                *rule = self.find_from([nodes[0][at], nodes[1][at]], key, 0);
+                            }
+                        }
+                    }
                 }
             },
         );
     }
 
+    /// Takes the steps that bring nearly every address of one side to its class.
     #[inline(always)]
-    fn find_classes(self, keys: &[Key], classes: &mut [[u32; BATCH]; MAX_FIELDS]) {
-        let Classifier { reader, head } = self;
-        for (side, classes) in classes[..2].iter_mut().enumerate() {
-            let root = head.roots[side];
-            classes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(root, &key.addresses[side]));
-            for _ in 1..head.steps[side] {
-                classes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(*at, &key.addresses[side]));
+    fn walk_all(self, side: usize, keys: &[Key], nodes: &mut [u32; BATCH]) {
+        let (reader, root) = (self.reader, self.head.roots[side]);
+        nodes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(root, &key.addresses[side]));
+        for _ in 1..self.head.steps[side] {
+            for (at, key) in nodes.iter_mut().zip(keys) {
+                *at = reader.step(*at, &key.addresses[side]);
+                // Keeps the compiler from making vectors of these steps, which takes more instructions.
+                compiler_fence(Ordering::SeqCst);
             }
-        }
-        for (at, key) in keys.iter().enumerate().take(BATCH) {
-            (0..2).for_each(|side| classes[side][at] = reader.class_in_tree(classes[side][at], &key.addresses[side]));
-            classes[2][at] = reader.class_in_table(head.roots[2], key.source_port);
-            classes[3][at] = reader.class_in_table(head.roots[3], key.destination_port);
-            classes[4][at] = reader.class_in_table(head.roots[4], key.kind);
-        }
-        for (classes, field) in classes[CORE_FIELDS..].iter_mut().zip(self.extras()) {
-            classes.iter_mut().zip(keys).for_each(|(class, key)| *class = reader.extra_class(field, key));
         }
     }
 
+    /// Finishes the lookups in a classifier that has no extra fields, and whose anchors are `ANCHORS`.
     #[inline(always)]
-    fn search_all(self, classes: &[[u32; BATCH]; MAX_FIELDS], rules: &mut [u16]) {
-        let (reader, fields) = (self.reader, CORE_FIELDS + self.extras().len());
-        let unanchored = [self.head.unanchored; BATCH];
-        let anchored = (0..fields).filter(|&field| self.is_anchor(field)).map(|field| &classes[field]);
-        rules.fill(NO_RULE as u16);
-        for anchors in anchored.chain((self.head.unanchored != 0).then_some(&unanchored)) {
-            for (at, (best, &anchor)) in rules.iter_mut().zip(anchors).enumerate() {
-                let rule = if reader.blocks(anchor) == 1 && fields == CORE_FIELDS {
-                    let word = reader.word(anchor, 0, classes[..CORE_FIELDS].iter().map(|classes| classes[at]));
-                    reader.lowest_rule(anchor, 0, word)
-                } else {
-                    reader.search(anchor, &classes.each_ref().map(|classes| classes[at])[..fields], 0)
-                };
-                *best = rule.min(*best);
+    fn search_all<const ANCHORS: u16>(self, keys: &[Key], nodes: &[[u32; BATCH]; 2], rules: &mut [u16]) {
+        let (reader, roots, unanchored) = (self.reader, self.head.roots, self.head.unanchored);
+        let anchors = if ANCHORS == ANY_ANCHORS { self.head.anchors } else { ANCHORS };
+        // Rules with no anchor are wide ones, which mostly come last, so their block can seldom better a match.
+        let first_unanchored = if unanchored == 0 { NO_RULE as u16 } else { reader.lowest_rule(unanchored, 0, 1) };
+        for (((key, rule), &source), &destination) in keys.iter().zip(rules).zip(&nodes[0]).zip(&nodes[1]) {
+            let classes = [
+                source,
+                destination,
+                reader.class_in_table(roots[2], key.source_port),
+                reader.class_in_table(roots[3], key.destination_port),
+                reader.class_in_table(roots[4], key.kind),
+            ];
+            // The slots of a node that is not yet a class, and the further blocks of a chain.
+            let mut unusual = u32::from(reader.slots(source) | reader.slots(destination));
+            let mut best = NO_RULE as u16;
+            for (field, anchor) in classes.into_iter().enumerate() {
+                if anchors >> field & 1 == 1 {
+                    unusual |= reader.blocks(anchor) ^ 1;
+                    best = best.min(reader.first_in_block(anchor, classes));
+                }
             }
+            if best > first_unanchored {
+                unusual |= reader.blocks(unanchored) ^ 1;
+                best = best.min(reader.first_in_block(unanchored, classes));
+            }
+            *rule = if unusual == 0 { best } else { self.find_from([source, destination], key, 0) };
         }
     }
 }

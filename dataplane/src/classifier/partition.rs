@@ -4,6 +4,8 @@
 //! block. The field that can take the most rules without any of its classes having more than a block takes them, the
 //! narrowest first. The other fields then compete for the rest.
 
+use std::ops::Range;
+
 use super::Error;
 use super::fields::Fields;
 
@@ -11,6 +13,9 @@ use super::fields::Fields;
 pub const BLOCK_RULES: usize = 63;
 /// The most rules that one class is given while there is a choice. The rest of a block is for the classes after it.
 const MAX_LOAD: u8 = 52;
+/// A rule that spans more classes than this is in many groups, so a class is given fewer of those.
+const WIDE_CLASSES: u32 = 200;
+const MAX_WIDE_LOAD: u8 = 24;
 /// The most blocks of a classifier.
 const MAX_BLOCKS: usize = 1 << 14;
 
@@ -61,18 +66,24 @@ fn take(fields: &Fields, field: usize, entries: &[u32]) -> Vec<u32> {
     let mut narrowest_first: Vec<_> = entries.iter().map(|&entry| (width(entry), entry)).collect();
     narrowest_first.sort_unstable();
     let mut loads = vec![0u8; fields.classes[field].count as usize];
+    let mut wide_loads = loads.clone();
     // A set that has been refused once will be refused again.
     let mut refused = vec![false; fields.classes[field].spans.len()];
-    let mut fits = |&entry: &u32| {
+    let mut fits = |&(width, entry): &(u32, u32)| {
         let spans = fields.spans(entry, field).iter().map(|span| span.start as usize..span.end as usize);
         let refused = &mut refused[fields.entries[entry as usize].sets[field] as usize];
-        *refused = *refused || spans.clone().any(|span| loads[span].contains(&MAX_LOAD));
-        if !*refused {
-            spans.for_each(|span| loads[span].iter_mut().for_each(|load| *load += 1));
+        let is_wide = width > WIDE_CLASSES;
+        let is_full = |span: Range<usize>| {
+            loads[span.clone()].contains(&MAX_LOAD) || (is_wide && wide_loads[span].contains(&MAX_WIDE_LOAD))
+        };
+        *refused = *refused || spans.clone().any(is_full);
+        for span in spans.filter(|_| !*refused) {
+            loads[span.clone()].iter_mut().for_each(|load| *load += 1);
+            wide_loads[span].iter_mut().for_each(|load| *load += u8::from(is_wide));
         }
         !*refused
     };
-    narrowest_first.into_iter().map(|(_, entry)| entry).filter(&mut fits).collect()
+    narrowest_first.into_iter().filter(&mut fits).map(|(_, entry)| entry).collect()
 }
 
 /// Groups entries by the classes of their anchor. One that spans the classes of several groups is in each.

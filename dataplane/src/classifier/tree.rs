@@ -18,8 +18,10 @@ const CHILDREN: usize = offset_of!(TreeNode, children);
 const MIN_SLOTS: usize = 8;
 const MIN_ROOT_SLOTS: usize = 256;
 const MAX_SLOTS: usize = 1 << 15;
-/// A tree of more points than this is made small, and any other shallow.
-const MANY_POINTS: usize = 1 << 17;
+/// More slots make a tree shallower. One of few points may have about so many on a level, and a larger one has fewer
+/// for each point.
+const ROOMY_SLOTS: usize = 1 << 18;
+const MAX_SLOTS_PER_POINT: usize = 16;
 
 pub fn write_table(image: &mut Image, points: &[(u128, u32)]) -> u32 {
     let (table, mut pages, mut next) = (image.reserve(1024, 64), HashMap::default(), 0);
@@ -40,7 +42,9 @@ pub fn write_table(image: &mut Image, points: &[(u128, u32)]) -> u32 {
 
 /// Gives the offset of the tree's root.
 pub fn write_tree(image: &mut Image, points: &[(u128, u32)]) -> u32 {
-    let mut writer = Writer { image, slots_per_point: if points.len() > MANY_POINTS { 1 } else { 4 } };
+    let slots_per_point = (ROOMY_SLOTS / points.len()).clamp(1, MAX_SLOTS_PER_POINT);
+    let least = (ROOMY_SLOTS / points.len()).clamp(MIN_SLOTS, MIN_ROOT_SLOTS);
+    let mut writer = Writer { image, slots_per_point, least };
     // The tree of the high half leads to a class, or to a tree of the low half where the class changes within that.
     let (mut high_points, mut low_points, mut class) = (Vec::<(u64, u32)>::new(), Vec::new(), points[0].1);
     let mut push = |high: u64, target: u32| {
@@ -54,7 +58,7 @@ pub fn write_tree(image: &mut Image, points: &[(u128, u32)]) -> u32 {
         low_points.clear();
         low_points.extend(same_high.iter().map(|&(value, class)| (value as u64, class)));
         let (first, inside) = if low_points[0].0 == 0 { (low_points[0].1, 1) } else { (class, 0) };
-        push(high, writer.node(1, 0..=u64::MAX, first, &low_points[inside..], MIN_SLOTS));
+        push(high, writer.node(1, 0..=u64::MAX, first, &low_points[inside..], least));
         class = same_high[same_high.len() - 1].1;
         high.checked_add(1).into_iter().for_each(|next| push(next, class));
     }
@@ -74,12 +78,14 @@ pub fn usual_depth(image: &Image, root: u32, points: &[(u128, u32)]) -> u8 {
     };
     let mut depths: Vec<_> = points.iter().step_by((points.len() / 500) | 1).map(depth).collect();
     depths.sort_unstable();
-    depths[depths.len() * 9 / 10]
+    depths[depths.len() * 49 / 50]
 }
 
 struct Writer<'a> {
     image: &'a mut Image,
     slots_per_point: usize,
+    /// How many slots any node may have.
+    least: usize,
 }
 
 impl Writer<'_> {
@@ -116,7 +122,7 @@ impl Writer<'_> {
             }
             let inside;
             (inside, rest) = rest.split_at(rest.iter().take_while(|point| point.0 <= stop).count());
-            let child = self.node(half, start..=stop, target, inside, MIN_SLOTS);
+            let child = self.node(half, start..=stop, target, inside, self.least);
             self.image.point(at, CHILDREN + 4 * slot, child);
             target = inside.last().map_or(target, |point| point.1);
         }
