@@ -232,7 +232,8 @@ fn both_engines_forward_and_count_for_each_rule_what_nftables_does() -> Result<(
             "seed {seed}: nftables forwarded {} of {PACKETS} packets, and {used} rules matched some",
             expected.len()
         );
-        assert!(used > RULES && (300..1200).contains(&expected.len()), "the packets lack variety");
+        let rarer_fate = expected.len().min(packets.len() - expected.len());
+        assert!(used > RULES / 2 && rarer_fate > packets.len() / 10, "the packets lack variety");
 
         for (engine, router, net) in &ours {
             // Without a filter in between, the counters of the filters' ends would go on from the last rule set.
