@@ -7,6 +7,7 @@
  * The general path is a second program, which the first jumps to. The verifier allows each program 512 bytes of stack
  * for all its nested calls and a million instructions, and the two paths together would need more.
  */
+#include "divert.h"
 #include "fast_path.h"
 #include "general_path.h"
 
@@ -39,6 +40,9 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 	int verdict = fast_path(ctx, state, count, port);
 
 	if (likely(verdict != DECLINED))
+		return verdict;
+	verdict = divert(ctx, COPY(state), COPY(&count[port][0]), port);
+	if (verdict != DECLINED)
 		return verdict;
 	bpf_tail_call(ctx, &general, 0);
 	/* The loader fills and pins that map, so this is reached only if someone has removed the pin. */
