@@ -62,23 +62,30 @@ INLINE bool may_be_unfinished(void *segment, const bool has_room, void *end, u32
 	return field == fold(addresses + ((length + protocol) << 8));
 }
 
+/*
+ * Adds to `sum` the next chunk of the bytes from `at` to `end`. As a function of its own it is verified once, and not
+ * for each turn of the loop below.
+ */
+OUT_OF_LINE int add_chunk(struct xdp_md *ctx, u32 at, u32 end, u32 sum)
+{
+	u64 chunk[CHUNK_BYTES / 8] = {}, last = end - at - 1;
+
+	OPAQUE(last);
+	if (last >= CHUNK_BYTES)
+		last = CHUNK_BYTES - 1;
+	OPAQUE(last);
+	bpf_xdp_load_bytes(ctx, at, chunk, last + 1);
+	return bpf_csum_diff(0, 0, chunk, sizeof(chunk), sum);
+}
+
 /* Finishes the checksum at `field` of the segment that runs from `start` to `end`. */
 OUT_OF_LINE int finish_checksum(struct xdp_md *ctx, u32 start, u32 end, u32 field)
 {
-	u64 chunk[CHUNK_BYTES / 8];
 	u32 sum = 0, at = start;
 
-	for (int chunks = 0; chunks <= MAX_MTU / CHUNK_BYTES && at < end; chunks++, at += CHUNK_BYTES) {
-		u64 last = end - at - 1;
-
-		OPAQUE(last);
-		if (last >= CHUNK_BYTES)
-			last = CHUNK_BYTES - 1;
-		OPAQUE(last);
-		__builtin_memset(chunk, 0, sizeof(chunk));
-		bpf_xdp_load_bytes(ctx, at, chunk, last + 1);
-		sum = bpf_csum_diff(0, 0, chunk, sizeof(chunk), sum);
-	}
+#pragma nounroll
+	for (int chunks = 0; chunks <= MAX_MTU / CHUNK_BYTES && at < end; chunks++, at += CHUNK_BYTES)
+		sum = add_chunk(ctx, at, end, sum);
 	/* To UDP, a checksum of zero means none. */
 	u16 checksum = (u16)~fold(sum) ?: 0xffff;
 
