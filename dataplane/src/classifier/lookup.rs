@@ -35,10 +35,10 @@ impl Reader<'_> {
         unsafe { self.start.add((offset & self.mask) as usize + after).cast::<T>().read_unaligned() }
     }
 
-    /// The child of a tree's node that an address belongs to.
+    /// The child of a tree's node that an address belongs to. An `IPV4` address has only a high half.
     #[inline(always)]
-    fn step(self, node: u32, address: &[u64; 2]) -> u32 {
-        let half = address[usize::from(self.read::<u8>(node, offset_of!(TreeNode, half)) & 1)];
+    fn step<const IPV4: bool>(self, node: u32, address: &[u64; 2]) -> u32 {
+        let half = address[if IPV4 { 0 } else { usize::from(self.read::<u8>(node, offset_of!(TreeNode, half)) & 1) }];
         let distance = half.wrapping_sub(self.read(node, offset_of!(TreeNode, first)));
         let slot = distance.wrapping_shr(self.read::<u8>(node, offset_of!(TreeNode, shift)).into());
         self.read(node.wrapping_add(4 * slot.min(self.slots(node).into()) as u32), offset_of!(TreeNode, children))
@@ -55,7 +55,7 @@ impl Reader<'_> {
             if self.slots(at) == 0 {
                 break;
             }
-            at = self.step(at, address);
+            at = self.step::<false>(at, address);
         }
         at
     }
@@ -178,7 +178,12 @@ impl<'a> Classifier<'a> {
             || {
                 let mut nodes = [[0; BATCH]; 2];
                 for (keys, rules) in keys.chunks(BATCH).zip(rules.chunks_mut(BATCH)) {
-                    (0..2).for_each(|side| self.walk_all(side, keys, &mut nodes[side]));
+                    for (side, nodes) in nodes.iter_mut().enumerate() {
+                        match keys[0].flags & KEY_IPV6 {
+                            0 => self.walk_all::<true>(side, keys, nodes),
+                            _ => self.walk_all::<false>(side, keys, nodes),
+                        }
+                    }
                     // Each usual shape of classifier gets a loop of its own, with the classes in registers.
                     match (self.head.extra_count, self.head.anchors) {
                         (0, 0) => self.search_all::<0>(keys, &nodes, rules),
@@ -199,12 +204,12 @@ impl<'a> Classifier<'a> {
 
     /// Takes the steps that bring nearly every address of one side to its class.
     #[inline(always)]
-    fn walk_all(self, side: usize, keys: &[Key], nodes: &mut [u32; BATCH]) {
+    fn walk_all<const IPV4: bool>(self, side: usize, keys: &[Key], nodes: &mut [u32; BATCH]) {
         let (reader, root) = (self.reader, self.head.roots[side]);
-        nodes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step(root, &key.addresses[side]));
+        nodes.iter_mut().zip(keys).for_each(|(at, key)| *at = reader.step::<IPV4>(root, &key.addresses[side]));
         for _ in 1..self.head.steps[side] {
             for (at, key) in nodes.iter_mut().zip(keys) {
-                *at = reader.step(*at, &key.addresses[side]);
+                *at = reader.step::<IPV4>(*at, &key.addresses[side]);
                 // Keeps the compiler from making vectors of these steps, which takes more instructions.
                 compiler_fence(Ordering::SeqCst);
             }
