@@ -1,7 +1,7 @@
 //! The packet classifier, and the pinned memory in which filters and FlowSpec keep their rules and counters.
 //!
 //! It is a bit-vector classifier that looks at only a few words of each vector. [`peregrine_ebpf::layout`] describes
-//! the memory. [`compile`] builds it in these steps:
+//! the memory. [`compile()`] builds it in these steps:
 //!
 //! | Module | Step |
 //! |---|---|
