@@ -4,7 +4,7 @@
 #include "headers.h"
 #include "maps.h"
 
-enum { ICMP = 1, TCP_HEADER_BYTES = 20, SHORT_HEADER_BYTES = 8, PORTS_BYTES = 4 };
+enum { ICMP = 1, TCP_HEADER_BYTES = 20, TCP_FLAGS_END = 14, SHORT_HEADER_BYTES = 8, PORTS_BYTES = 4 };
 
 INLINE void read_ipv4_fields(struct Key *key, const struct ipv4 *ip)
 {
@@ -83,7 +83,7 @@ OUT_OF_LINE int read_transport(struct xdp_md *ctx, struct Key *key, u32 protocol
 	key->kind |= KIND_TRANSPORT;
 	key->source_port = NET16(words[0]);
 	key->destination_port = icmp ? 0 : NET16(words[1]);
-	if (protocol == TCP && at + TCP_HEADER_BYTES <= end && !bpf_xdp_load_bytes(ctx, at + 12, words, 2))
+	if (protocol == TCP && at + TCP_FLAGS_END <= end && !bpf_xdp_load_bytes(ctx, at + 12, words, 2))
 		key->kind = (key->kind & KIND_AUTHENTICATED) | KIND_TCP_FLAGS | (NET16(words[0]) & 0xfff);
 	return 0;
 }

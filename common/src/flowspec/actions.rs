@@ -97,6 +97,14 @@ impl Actions {
         (actions, obstacle.or(unless_discarded.filter(|&why| why == COPIES || !actions.discards())))
     }
 
+    /// Every address that these communities send traffic or a copy of it to, whether or not that can be carried out.
+    pub fn redirect_targets(communities: &[[u8; 8]], ipv6_communities: &[[u8; 20]]) -> impl Iterator<Item = IpAddr> {
+        let ipv4 = communities.iter().filter(|it| it.starts_with(&REDIRECT_IPV4));
+        let ipv6 = ipv6_communities.iter().filter(|it| it.starts_with(&REDIRECT_IPV6));
+        ipv4.map(|&[_, _, address @ .., _, _]| address.into())
+            .chain(ipv6.map(|&[_, _, address @ .., _, _]| address.into()))
+    }
+
     /// Whether every matching packet is dropped.
     pub fn discards(&self) -> bool {
         [self.bytes_per_second, self.packets_per_second].contains(&Some(0.0))

@@ -154,6 +154,13 @@ fn split_component(bytes: &[u8], family: Family) -> Result<(u8, Value<'_>, &[u8]
     Ok((code, value, rest))
 }
 
+/// The first component and the bytes after it, if it is a destination or a source.
+fn split_address(bytes: &[u8], family: Family) -> Option<(Field, AddressPattern, &[u8])> {
+    let (&code, rest) = bytes.split_first()?;
+    let field = Field::from_code(code, family).filter(|&field| field <= Field::Source)?;
+    AddressPattern::split(rest, family).ok().map(|(pattern, rest)| (field, pattern, rest))
+}
+
 /// A flow specification: the packets that a rule matches. It is kept as it goes on the wire, with the bits that a
 /// reader must ignore cleared. Flows sort by family, and then in the order in which they apply to a packet.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -215,10 +222,9 @@ impl Flow {
 
     /// The pattern for [`Field::Destination`] or [`Field::Source`], if the flow has one.
     pub fn address(&self, wanted: Field) -> Option<AddressPattern> {
-        self.components().take(2).find_map(|(_, value)| match value {
-            Value::Address(field, pattern) if field == wanted => Some(pattern),
-            _ => None,
-        })
+        let first = split_address(&self.bytes, self.family);
+        let mut addresses = std::iter::successors(first, |(_, _, rest)| split_address(rest, self.family));
+        addresses.find_map(|(field, pattern, _)| (field == wanted).then_some(pattern))
     }
 
     /// The comparisons for a field that is not an address, if the flow has any.
@@ -283,23 +289,18 @@ impl Ord for Flow {
         if self.family != other.family {
             return self.family.cmp(&other.family);
         }
-        let (mut ours, mut theirs) = (self.components(), other.components());
-        loop {
-            let order = match (ours.next(), theirs.next()) {
-                (None, None) => return Ordering::Equal,
-                (None, Some(_)) => Ordering::Greater,
-                (Some(_), None) => Ordering::Less,
-                (Some((code, one)), Some((other_code, other))) => code.cmp(&other_code).then(match (one, other) {
-                    (Value::Address(_, one), Value::Address(_, other)) => one.precedence().cmp(&other.precedence()),
-                    (Value::Terms(_, one), Value::Terms(_, other)) => compare_strings(one.bytes(), other.bytes()),
-                    (Value::Unknown(one), Value::Unknown(other)) => compare_strings(one, other),
-                    _ => Ordering::Equal,
-                }),
-            };
-            if order != Ordering::Equal {
-                return order;
+        let (mut ours, mut theirs) = (self.bytes(), other.bytes());
+        while let (Some((field, one, rest)), Some((other_field, other, other_rest))) =
+            (split_address(ours, self.family), split_address(theirs, self.family))
+        {
+            match (field, one.precedence()).cmp(&(other_field, other.precedence())) {
+                Ordering::Equal => (ours, theirs) = (rest, other_rest),
+                order => return order,
             }
         }
+        // No list of comparisons is the start of another, so the other components need not be told apart. A neighbour
+        // can make each of them thousands long.
+        compare_strings(ours, theirs)
     }
 }
 

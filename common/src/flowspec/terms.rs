@@ -76,10 +76,6 @@ impl<'a> Terms<'a> {
         }
     }
 
-    pub(super) fn bytes(self) -> &'a [u8] {
-        self.bytes
-    }
-
     /// Each operator, with the bits that a reader must ignore cleared, and the bytes of its value.
     fn pairs(self) -> impl Iterator<Item = (u8, &'a [u8])> {
         let reserved = if self.field.is_bitmask() { 0x0c } else { 0x08 };

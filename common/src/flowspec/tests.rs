@@ -58,6 +58,8 @@ fn malformed_flows_are_refused_and_an_unknown_component_is_a_defect() {
 fn flows_sort_in_the_order_of_precedence() {
     let flows = [
         "destination 10.0.0.0/24",
+        "destination 10.0.1.255/32 source 10.9.9.0/24",
+        "destination 10.0.1.255/32 source 10.9.0.0/16 port 1",
         "destination 10.0.1.255/32 source 10.9.0.0/16",
         "destination 10.0.1.255/32 protocol tcp port 80",
         "destination 10.0.1.255/32 protocol tcp",
@@ -117,6 +119,25 @@ fn flags_are_all_any_or_none_and_and_binds_more_tightly_than_or() {
 }
 
 #[test]
+fn whatever_can_be_typed_is_printed_as_a_text_that_gives_the_same_bytes() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let fields: [(&str, &[&str]); 3] = [
+        ("port", &[">=5", "<=2", "<=9", "=7", "!=300", "1-2", "true", "false"]),
+        ("tcp-flags", &["syn", "syn|syn", "!syn+syn", "!ack", "0x0", "!0x0", "0x102", "fin|rst", "true"]),
+        ("fragment", &["is-fragment", "0x0", "0x6", "last-fragment|last-fragment", "!first-fragment"]),
+    ];
+    for _ in 0..2000 {
+        let (field, words) = random.choice(fields).unwrap();
+        let mut text = format!("{} {field} ", random.choice(Family::ALL).unwrap());
+        for left in (0..random.usize(1..4)).rev() {
+            text += random.choice(words).unwrap();
+            text.extend(random.choice([',', '&']).filter(|_| left > 0));
+        }
+        assert_eq!(flow(&flow(&text).to_string()).bytes(), flow(&text).bytes(), "{text}");
+    }
+}
+
+#[test]
 fn a_mistyped_flow_is_refused_with_its_cause() {
     for (text, cause) in [
         ("", "must match something"),
@@ -124,6 +145,7 @@ fn a_mistyped_flow_is_refused_with_its_cause() {
         ("destination 10.0.0.1/8", "host bits"),
         ("destination 10.0.0.0/8 source ::1", "parts of both"),
         ("destination 10.0.0.0/8 flow-label 1", "parts of both"),
+        ("destination 2001:db8::/32 fragment is-fragment,dont-fragment", "parts of both"),
         ("destination 10.0.0.0/4-8", "bad offset"),
         ("destination 1::1/64-128", "before its offset"),
         ("port 80", "start with ipv4 or ipv6"),

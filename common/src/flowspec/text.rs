@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use super::flow::{AddressPattern, Field, Flow, Value};
+use super::terms::fragment::DONT_FRAGMENT;
 use super::terms::operator::{ALL, AND, END, EQUAL, GREATER, LESS, NOT};
 use super::terms::{Term, Terms};
 use crate::{Family, Prefix};
@@ -85,7 +86,9 @@ fn terms_text(field: Field, terms: Terms<'_>) -> String {
     let terms = Vec::from_iter(terms.iter());
     let group_text = |group: &[Term]| match *group {
         _ if field.is_bitmask() => Vec::from_iter(group.iter().map(|&term| bitmask_text(field, term))).join("&"),
-        [low, high] if (low.operator, high.operator) == (GREATER | EQUAL, AND | LESS | EQUAL) => {
+        [low, high]
+            if (low.operator, high.operator) == (GREATER | EQUAL, AND | LESS | EQUAL) && low.value <= high.value =>
+        {
             format!("{}-{}", low.value, high.value)
         }
         _ => Vec::from_iter(group.iter().map(|&term| comparison_text(field, term))).join("&"),
@@ -116,7 +119,14 @@ fn bitmask_text(field: Field, Term { operator, value }: Term) -> String {
 impl FromStr for Flow {
     type Err = String;
 
+    /// Two texts that are printed alike give the same flow, so that a rule can be found again by its printed form.
     fn from_str(text: &str) -> Result<Flow, String> {
+        Flow::read(&Flow::read(text)?.to_string())
+    }
+}
+
+impl Flow {
+    fn read(text: &str) -> Result<Flow, String> {
         let lower = text.to_ascii_lowercase().replace('_', "-");
         let (mut words, mut families, mut components) = (lower.split_whitespace(), Vec::new(), Vec::new());
         while let Some(word) = words.next() {
@@ -134,6 +144,9 @@ impl FromStr for Flow {
             } else {
                 write_terms(field, value, &mut bytes)?;
                 families.extend((field == Field::FlowLabel).then_some(Family::Ipv6));
+                // After the type, a fragment component has an operator and one byte of bits for each comparison.
+                let mut bits = bytes.iter().skip(2).step_by(2).filter(|_| field == Field::Fragment);
+                families.extend(bits.any(|&bits| u32::from(bits) & DONT_FRAGMENT != 0).then_some(Family::Ipv4));
             }
             if components.iter().any(|other: &Vec<u8>| other[0] == bytes[0]) {
                 return Err(format!("{word} is given twice: put a comma between values, or make two rules"));

@@ -51,7 +51,10 @@ pub struct Match {
     pub destination_sets: Option<Vec<Arc<AddressSet>>>,
     pub source_pattern: Option<Pattern>,
     pub destination_pattern: Option<Pattern>,
+    /// A packet with an IPv6 Authentication Header is of that protocol and of the one that follows it.
     pub protocol: Option<Values>,
+    /// Makes such a packet of the following protocol only, as it is for FlowSpec (RFC 8956 section 3.3).
+    pub upper_layer_only: bool,
     /// The source port or the destination port. A packet that has no ports meets no condition on them, and so it is
     /// with the ICMP fields, the TCP flags and the flow label.
     pub port: Option<Values>,
@@ -164,7 +167,7 @@ impl Match {
                 && sets.as_ref().is_none_or(|sets| sets.iter().any(|set| set.contains(address)))
                 && pattern.is_none_or(|pattern| pattern.contains(address))
         }) && (admits(&self.protocol, Some(packet.protocol))
-            || admits(&self.protocol, packet.authenticated.then_some(protocol::AUTHENTICATION)))
+            || packet.authenticated && !self.upper_layer_only && admits(&self.protocol, Some(protocol::AUTHENTICATION)))
             && (admits(&self.port, source_port) || admits(&self.port, destination_port))
             && admits(&self.source_port, source_port)
             && admits(&self.destination_port, destination_port)

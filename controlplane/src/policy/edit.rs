@@ -37,6 +37,12 @@ pub(super) fn apply(set: &Edits, route: &mut Route<'_>, context: &mut Context<'_
     if !set.remove_community.is_empty() && communities::has_any(&set.remove_community, route.current()) {
         communities::remove(&set.remove_community, route.edit());
     }
+    // No other pattern names these, and FlowSpec's redirect to an IPv6 address is one.
+    if set.remove_community.iter().any(|pattern| pattern.is_any())
+        && route.current().get(code::IPV6_EXTENDED_COMMUNITIES).is_some()
+    {
+        route.edit().remove(code::IPV6_EXTENDED_COMMUNITIES);
+    }
     for community in set.add_community.iter() {
         communities::add_community(community, route.edit());
     }

@@ -31,6 +31,7 @@ impl Rib {
             self.originate(local);
         }
         self.flowspec.configure_local(&mut self.routes, &mut self.overrides);
+        self.flowspec.settings_changed();
         self.restart.reconfigure(&settings.config);
         self.revise_neighbors();
     }
@@ -91,6 +92,7 @@ impl Rib {
         }
         if old.links != host.links || !Arc::ptr_eq(&old.routes, &host.routes) {
             self.originate(Local::Kernel);
+            self.flowspec.host_changed();
         }
     }
 

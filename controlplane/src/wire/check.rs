@@ -7,9 +7,6 @@ use peregrine_common::configuration::PeerKind;
 use super::as_path::SegmentKind;
 use super::attrs::{Attribute, code, flag, flags_of};
 
-/// The type code of IPv6 address specific extended communities (RFC 5701).
-pub(super) const IPV6_EXTENDED_COMMUNITIES: u8 = 25;
-
 /// What became of a faulty UPDATE that the session survives, mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Treatment {
@@ -70,7 +67,7 @@ pub(super) fn attribute(
         // An unknown attribute goes on, marked Partial, only if it is optional and transitive (RFC 4271 section 5).
         return match flags & CATEGORY {
             // We only pass these on, but every router that reads them would withdraw the route (RFC 7606 section 7.15).
-            _ if code == IPV6_EXTENDED_COMMUNITIES && (value.is_empty() || !value.len().is_multiple_of(20)) => {
+            _ if code == code::IPV6_EXTENDED_COMMUNITIES && (value.is_empty() || !value.len().is_multiple_of(20)) => {
                 fault(Withdraw, "has the wrong length")
             }
             CATEGORY => Ok(Some(Attribute { flags: CATEGORY | flag::PARTIAL, code, value })),

@@ -8,7 +8,6 @@ use peregrine_common::{AfiSafi, Family};
 use super::as4;
 use super::attrs::{Attrs, AttrsBuf, code};
 use super::batch::Refresh;
-use super::check::IPV6_EXTENDED_COMMUNITIES;
 use super::encode::{EMPTY_UPDATE, multiprotocol_room, write_multiprotocol};
 use super::frame::{self, Kind};
 use crate::link::Format;
@@ -49,7 +48,12 @@ pub(super) fn read_flows(family: Family, mut bytes: &[u8]) -> Option<(Vec<Flow>,
 
 /// The actions that a rule's attributes ask for, and the reason why they cannot be carried out, if there is one.
 pub fn actions(attrs: Attrs<'_>) -> (Actions, Option<&'static str>) {
-    Actions::read(attrs.list(code::EXTENDED_COMMUNITIES), attrs.list(IPV6_EXTENDED_COMMUNITIES))
+    Actions::read(attrs.list(code::EXTENDED_COMMUNITIES), attrs.list(code::IPV6_EXTENDED_COMMUNITIES))
+}
+
+/// [`Actions::redirect_targets`] of a rule's attributes.
+pub(crate) fn redirect_targets(attrs: Attrs<'_>) -> impl Iterator<Item = IpAddr> {
+    Actions::redirect_targets(attrs.list(code::EXTENDED_COMMUNITIES), attrs.list(code::IPV6_EXTENDED_COMMUNITIES))
 }
 
 /// Adds the communities for `actions`.
@@ -61,7 +65,7 @@ fn add_community(attrs: &mut AttrsBuf, community: &[u8]) {
     if let Ok(short) = community.try_into() {
         attrs.add_item::<8>(code::EXTENDED_COMMUNITIES, short);
     } else if let Ok(long) = community.try_into() {
-        attrs.add_item::<20>(IPV6_EXTENDED_COMMUNITIES, long);
+        attrs.add_item::<20>(code::IPV6_EXTENDED_COMMUNITIES, long);
     }
 }
 

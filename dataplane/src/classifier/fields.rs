@@ -206,7 +206,8 @@ fn kinds_of(family: Family, rule: &Match) -> Values {
     let named = rule.protocol.as_ref().map_or_else(|| every.clone(), |protocols| protocols.intersection(&every));
     let any_flags = Values::range(0..=MAX_TCP_FLAGS);
     let flags = rule.tcp_flags.as_ref().map_or_else(|| any_flags.clone(), |flags| flags.intersection(&any_flags));
-    let authenticated = if named.contains(protocol::AUTHENTICATION) { &every } else { &named };
+    let authenticated =
+        if named.contains(protocol::AUTHENTICATION) && !rule.upper_layer_only { &every } else { &named };
     let mut kinds = Vec::new();
     for (base, protocols) in [(0, &named), (u32::from(KIND_AUTHENTICATED), authenticated)] {
         let transports = protocols.intersection(&rule.transports(family));

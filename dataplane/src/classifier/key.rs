@@ -10,6 +10,7 @@ const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
 const AUTHENTICATION: u8 = 51;
 const TCP_HEADER_BYTES: usize = 20;
+const TCP_FLAGS_END: usize = 14;
 /// The length of the header of UDP and ICMP, and as much as is asked of SCTP's.
 const SHORT_HEADER_BYTES: usize = 8;
 
@@ -106,7 +107,7 @@ fn read_transport(key: &mut Key, protocol: u8, segment: &[u8]) {
     let Some(ports) = segment.first_chunk::<4>() else { return };
     key.kind |= KIND_TRANSPORT;
     (key.source_port, key.destination_port) = (u16_at(ports, 0), if icmp { 0 } else { u16_at(ports, 2) });
-    if protocol == TCP && segment.len() >= TCP_HEADER_BYTES {
+    if protocol == TCP && segment.len() >= TCP_FLAGS_END {
         key.kind = key.kind & KIND_AUTHENTICATED | KIND_TCP_FLAGS | u16_at(segment, 12) & 0xfff;
     }
 }

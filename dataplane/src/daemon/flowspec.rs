@@ -17,6 +17,7 @@ use crate::fib::Fib;
 use crate::flowspec::{Compiled, Enforcer, Job};
 
 const PROBLEM: &str = "flowspec-not-in-force";
+const OVERFLOW: &str = "flowspec-overflow";
 /// The most bytes that are read in one turn.
 const TURN: usize = 32 << 10;
 /// How long after an error the rules are asked for again, or put in force again.
@@ -158,6 +159,10 @@ impl RuleFeed {
                 (self.errors, self.connect_at) = (self.errors + 1, Instant::now() + RETRY);
             }
         }
+        self.disconnect();
+    }
+
+    fn disconnect(&mut self) {
         // A connection that never gave a whole set of rules does not vouch for any.
         if self.connection.take().is_some_and(|ended| ended.swept) {
             (self.alone_since, self.unsupported_since) = (Instant::now(), None);
@@ -175,6 +180,16 @@ impl RuleFeed {
 
     /// Connects, or else removes the rules that nobody has vouched for in too long. They last as long as `routes` do.
     pub fn tick(&mut self, routes: &Feed, store: &Store, fib: &Fib, now: Instant) {
+        if self.enforcer.forget_refused() {
+            self.disconnect();
+        }
+        let overflow = (self.enforcer.refused() > 0).then(|| {
+            let message =
+                format!("{} rules are not in force, as the dataplane can hold no more", self.enforcer.refused());
+            Problem::warning(OVERFLOW, "FlowSpec", message)
+                .with_fix("lower `max-flowspec-rules` of the neighbor that sends most")
+        });
+        problems::replace(OVERFLOW, overflow);
         if self.connection.is_none() {
             self.unsupported_since = routes.is_connected().then(|| self.unsupported_since.unwrap_or(now));
             let is_orphan = routes.orphan_time.is_some_and(|time| now >= self.alone_since + time);

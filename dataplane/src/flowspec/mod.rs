@@ -56,6 +56,8 @@ struct Installed {
 pub struct Enforcer {
     wanted: PerFamily<BTreeMap<Flow, Arc<Rule>>>,
     held_bytes: usize,
+    /// How many rules have found no room to be held.
+    refused: usize,
     installed: PerFamily<Installed>,
     /// The families whose rules must be chosen again, and when those that found no room are tried again.
     changed: PerFamily<bool>,
@@ -109,7 +111,7 @@ impl Enforcer {
         enforcer
     }
 
-    /// Adds a rule or replaces its actions. It is ignored if there is no room to hold it.
+    /// Adds a rule or replaces its actions. It is refused if there is no room to hold it.
     pub fn set(&mut self, flow: Flow, actions: Actions) {
         if let Some(known) = self.wanted[flow.family()].get(&flow).filter(|known| known.actions == actions) {
             return known.stale.store(false, Relaxed);
@@ -117,6 +119,7 @@ impl Enforcer {
         self.remove(&flow);
         let (family, rule) = (flow.family(), Rule::new(flow.clone(), actions, self.seed));
         if self.held_bytes > MAX_HELD_BYTES {
+            self.refused += 1;
             return;
         }
         self.held_bytes += RULE_BYTES + 2 * rule.source.len();
@@ -126,6 +129,15 @@ impl Enforcer {
         }
         self.wanted[family].insert(flow, Arc::new(rule));
         self.changed[family] = true;
+    }
+
+    pub fn refused(&self) -> usize {
+        self.refused
+    }
+
+    /// Forgets the refused rules and gives true, once so much room has come free that they should be asked for again.
+    pub fn forget_refused(&mut self) -> bool {
+        self.held_bytes < MAX_HELD_BYTES / 4 * 3 && std::mem::take(&mut self.refused) > 0
     }
 
     pub fn remove(&mut self, flow: &Flow) {

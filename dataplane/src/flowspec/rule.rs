@@ -97,6 +97,7 @@ fn conditions(flow: &Flow) -> Match {
     // The classifier would let a port match SCTP too.
     let transports = flow.transport_protocols().map(|protocols| protocols.into_iter().map(u32::from).collect());
     all.protocol = transports.or_else(|| numbers(Field::Protocol));
+    all.upper_layer_only = true;
     all.port = numbers(Field::Port);
     (all.source_port, all.destination_port) = (numbers(Field::SourcePort), numbers(Field::DestinationPort));
     (all.icmp_type, all.icmp_code) = (numbers(Field::IcmpType), numbers(Field::IcmpCode));

@@ -71,15 +71,18 @@ pub struct Compiled {
 /// A rule of a [`Job`].
 struct Candidate<'a> {
     rule: &'a Arc<Rule>,
+    /// Whether its flow was in force, with these actions or others.
     was_in_force: bool,
+    /// Whether that was with these actions, so that it has its meters.
+    is_unchanged: bool,
     reason: Option<Reason>,
 }
 
-/// The candidates that have no reason as yet, with those that were in force first.
+/// The candidates that have no reason as yet: those that stay as they were, then those with new actions, then the rest.
 fn by_seniority<'a, 'b>(candidates: &'a mut [Candidate<'b>]) -> impl Iterator<Item = &'a mut Candidate<'b>> {
-    let admitted = candidates.iter_mut().filter(|it| it.reason.is_none());
-    let (old, new): (Vec<_>, Vec<_>) = admitted.partition(|it| it.was_in_force);
-    old.into_iter().chain(new)
+    let mut admitted = Vec::from_iter(candidates.iter_mut().filter(|it| it.reason.is_none()));
+    admitted.sort_by_key(|it| (!it.is_unchanged, !it.was_in_force));
+    admitted.into_iter()
 }
 
 impl Job {
@@ -89,14 +92,17 @@ impl Job {
         earlier.extend(misfits.map(|(rule, reason)| (rule.key, Some(*reason))));
         let mut candidates = Vec::from_iter(self.rules.iter().map(|rule| {
             let standing = earlier.get(&rule.key).copied();
-            Candidate { rule, was_in_force: standing == Some(None), reason: standing.flatten().or(self.fault(rule)) }
+            let is_unchanged = standing == Some(None);
+            let was_in_force =
+                is_unchanged || self.before.in_force.binary_search_by(|it| it.flow.cmp(&rule.flow)).is_ok();
+            Candidate { rule, was_in_force, is_unchanged, reason: standing.flatten().or(self.fault(rule)) }
         }));
         limit_offsets(&mut candidates);
         limit_continuing(&mut candidates);
         self.limit_meters(&mut candidates);
         let classifier = self.compile(&candidates).unwrap_or_else(|| self.leave_out_misfits(&mut candidates));
 
-        let kept = candidates.iter().filter(|it| it.was_in_force && it.reason.is_none()).count();
+        let kept = candidates.iter().filter(|it| it.is_unchanged && it.reason.is_none()).count();
         let mut selection = Selection::default();
         for Candidate { rule, reason, .. } in candidates {
             match reason {
@@ -116,7 +122,7 @@ impl Job {
         let (mut room, mut free) = (MAX_METERS, self.free_meters);
         for candidate in by_seniority(candidates) {
             let needed = candidate.rule.meters().count();
-            match (room.checked_sub(needed), free.checked_sub(if candidate.was_in_force { 0 } else { needed })) {
+            match (room.checked_sub(needed), free.checked_sub(if candidate.is_unchanged { 0 } else { needed })) {
                 (Some(less_room), Some(less_free)) => (room, free) = (less_room, less_free),
                 _ => candidate.reason = Some(Reason::NoMeter),
             }
@@ -178,19 +184,43 @@ fn limit_offsets(candidates: &mut [Candidate<'_>]) {
     }
 }
 
+/// A destination of rules that continue, in the tree of such destinations.
+#[derive(Clone, Copy, Default)]
+struct Nest {
+    /// The longest destination that covers it.
+    outer: Option<usize>,
+    /// How many rules have been admitted for it, and the most that a packet can match of those within it.
+    own: usize,
+    within: usize,
+}
+
 /// Bounds the work for one packet, which can match only rules whose destinations are nested.
 fn limit_continuing(candidates: &mut [Candidate<'_>]) {
     let destination =
         |rule: &Rule| rule.flow.address(Field::Destination).filter(|it| it.offset == 0).unwrap_or_default();
-    let continuing = by_seniority(candidates).filter(|it| it.rule.continues());
-    let mut continuing = Vec::from_iter(continuing.map(|it| (destination(it.rule), it)));
-    continuing.sort_by_key(|(prefix, _)| (prefix.bits, prefix.length));
-    let mut covering: Vec<AddressPattern> = Vec::new();
-    for (prefix, candidate) in continuing {
-        covering.retain(|outer| prefix.bits & outer.mask() == outer.bits);
-        match covering.len() < MAX_FLOW_MATCHES - 1 {
-            true => covering.push(prefix),
-            false => candidate.reason = Some(Reason::TooManyContinue),
+    let continuing = Vec::from_iter(by_seniority(candidates).filter(|it| it.rule.continues()));
+    let order = |prefix: &AddressPattern| (prefix.bits, prefix.length);
+    let mut prefixes = Vec::from_iter(continuing.iter().map(|it| destination(it.rule)));
+    prefixes.sort_unstable_by_key(order);
+    prefixes.dedup();
+    let mut nests: Vec<Nest> = Vec::new();
+    for (at, prefix) in prefixes.iter().enumerate() {
+        let mut around = std::iter::successors(at.checked_sub(1), |&inner| nests[inner].outer);
+        let outer = around.find(|&outer| prefix.bits & prefixes[outer].mask() == prefixes[outer].bits);
+        nests.push(Nest { outer, ..Nest::default() });
+    }
+    for candidate in continuing {
+        let mut at = prefixes.partition_point(|it| order(it) < order(&destination(candidate.rule)));
+        let covering: usize =
+            std::iter::successors(Some(at), |&inner| nests[inner].outer).map(|it| nests[it].own).sum();
+        if covering + nests[at].within >= MAX_FLOW_MATCHES - 1 {
+            candidate.reason = Some(Reason::TooManyContinue);
+            continue;
+        }
+        nests[at].own += 1;
+        while let Some(outer) = nests[at].outer {
+            nests[outer].within = nests[outer].within.max(nests[at].own + nests[at].within);
+            at = outer;
         }
     }
 }

@@ -81,6 +81,34 @@ fn a_rule_past_a_limit_is_left_out_with_its_reason_and_takes_no_other_with_it() 
 }
 
 #[test]
+fn at_any_limit_a_rule_in_force_keeps_its_place_against_newcomers_even_when_its_actions_change() {
+    let ours = "destination 10.255.0.1/32";
+    let crowds = [
+        (Vec::from_iter((1..=40).map(|port| format!("destination 10.0.0.0/8 port {port}"))), "mark 1, continue"),
+        (Vec::from_iter((0..24_010).map(|n| format!("destination 10.0.{}.{}", n / 250, n % 250))), "discard"),
+    ];
+    for ((crowd, actions), left_out) in crowds.into_iter().zip([10, 11]) {
+        let mut rig = Rig::new(64 << 20);
+        rig.set([ours], "packets 5, continue");
+        rig.set(crowd, actions);
+        assert!(rig.left_out().iter().all(|it| !it.starts_with(ours)), "{actions}");
+        rig.set([ours], "packets 6, continue");
+        assert!(rig.left_out().iter().all(|it| !it.starts_with(ours)), "{actions}");
+        assert_eq!(rig.left_out().len(), left_out);
+    }
+}
+
+#[test]
+fn rules_that_cannot_even_be_held_are_counted_until_there_is_room_to_ask_for_them_again() {
+    let mut rig = Rig::new(1 << 20);
+    rig.enforcer.held_bytes += MAX_HELD_BYTES;
+    rig.set(["destination 10.0.0.1", "destination 10.0.0.2"], "discard");
+    assert_eq!((rig.rules().len(), rig.enforcer.refused(), rig.enforcer.forget_refused()), (1, 1, false));
+    rig.enforcer.held_bytes -= MAX_HELD_BYTES;
+    assert_eq!((rig.enforcer.forget_refused(), rig.enforcer.refused()), (true, 0));
+}
+
+#[test]
 fn rules_that_do_not_fit_leave_the_older_ones_in_force_and_get_in_when_there_is_room() {
     let mut rig = Rig::new(1 << 20);
     let hosts =

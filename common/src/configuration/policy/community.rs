@@ -126,6 +126,12 @@ enum Shape {
 }
 
 impl CommunityPattern {
+    /// Whether it is a lone `*`.
+    #[inline]
+    pub fn is_any(&self) -> bool {
+        matches!(self.0, Shape::Any)
+    }
+
     #[inline]
     pub fn matches(&self, community: Community) -> bool {
         let within = |fields: &[RangeInclusive<u32>], bytes: &[u8]| {

@@ -31,12 +31,23 @@ impl Flowspec {
         touched.iter().for_each(|flow| self.decide_rule(routes, flow));
     }
 
+    /// Has every rule decided again, as the settings may have changed which version is best, or valid.
+    pub fn settings_changed(&mut self) {
+        self.touched.extend(self.rules.keys().cloned());
+    }
+
+    /// Has the rules validated again that watch a redirect's target, which the host may now have a route to.
+    pub fn host_changed(&mut self) {
+        self.touched.extend(self.rules.iter().filter(|(_, rule)| rule.watches_redirect).map(|(flow, _)| flow.clone()));
+    }
+
     /// Has the validator watch just the prefixes that a rule's versions need.
     fn revise_watches(&mut self, routes: &Routes, flow: &Flow) {
         let Some(rule) = self.rules.get_mut(flow) else { return };
         let validated = rule.paths.iter().filter(|known| self.sources[&known.path.peer].validates);
-        let accepted = validated.filter_map(|known| routes.accepted(&known.path));
-        let mut needed = Vec::from_iter(accepted.flat_map(|path| Validator::needs(flow, &path)));
+        let mut accepted = validated.filter_map(|known| routes.accepted(&known.path));
+        let mut needed = Vec::from_iter(accepted.clone().flat_map(|path| Validator::needs(flow, &path)));
+        rule.watches_redirect = accepted.any(|path| Validator::checks_redirect(&path));
         needed.sort_unstable();
         needed.dedup();
         if needed != rule.watched {
@@ -53,7 +64,7 @@ impl Flowspec {
         let Some(rule) = self.rules.get_mut(flow) else { return };
         for known in &mut rule.paths {
             let path = routes.accepted(&known.path).filter(|_| self.sources[&known.path.peer].validates);
-            known.invalid = path.and_then(|path| self.validator.check(flow, &path).err());
+            known.invalid = path.and_then(|path| self.validator.check(routes, flow, &path).err());
         }
         let winner = best_path::best(&mut rule.candidates(routes), &routes.settings().decision);
         let best = winner.filter(|_| flow.defect().is_none()).map(|winner| Best {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use peregrine_common::flowspec::Flow;
 use peregrine_common::flowspec::channel::Message;
 use tokio::sync::Notify;
 
@@ -37,6 +38,11 @@ impl Flowspec {
         self.feed.as_ref().is_none_or(|feed| feed.subscription.dirty.is_empty() && !feed.writing)
     }
 
+    /// Whether the dataplane holds only what this connection has sent it.
+    pub(super) fn has_swept(&self) -> bool {
+        self.feed.as_ref().is_some_and(|feed| feed.swept)
+    }
+
     /// Whether the rules that the dataplane kept from an earlier connection can go, since ours are complete.
     fn may_sweep(&self, routes: &Routes, restart: &GracefulRestart) -> bool {
         restart.may_sweep() && !routes.jobs().affect_routes() && self.is_decided()
@@ -49,7 +55,8 @@ impl Flowspec {
         if std::mem::replace(&mut feed.forwards, routes.forwards()) != feed.forwards {
             feed.subscription.resend(&self.rules, |_| true);
         }
-        if restart.may_write_fib(routes.now()) && (!feed.subscription.dirty.is_empty() || may_sweep && !feed.swept) {
+        let is_due = !feed.subscription.dirty.is_empty() || may_sweep && !feed.swept;
+        if is_due && restart.may_write_fib(routes.now()) || !self.ended.is_empty() {
             feed.wake.notify_one();
         }
     }
@@ -60,6 +67,9 @@ impl Flowspec {
         let (mut page, may_sweep) = (Vec::new(), self.may_sweep(routes, restart));
         let Some(feed) = self.feed.as_mut().filter(|feed| Arc::ptr_eq(&feed.wake, wake)) else { return page };
         let (may_write, Subscription { dirty, holds }) = (restart.may_write_fib(routes.now()), &mut feed.subscription);
+        // These do not wait for the neighbours, and no version that one of those has sent is taken out with them.
+        let is_gone = |flow: &Flow| !holds.contains(flow) && !dirty.contains(flow);
+        self.ended.drain().filter(is_gone).for_each(|flow| Message::Remove(flow).write(&mut page));
         while may_write
             && page.len() < PAGE_BYTES
             && let Some(flow) = dirty.pop_first()

@@ -112,9 +112,9 @@ impl Flowspec {
             return self.withdraw(routes, peer, flows);
         };
         for flow in flows {
-            let has_room = self.has_room(routes, peer);
+            let has_room = self.has_room(routes, peer) || self.may_replace(routes, peer, flow);
             let Some(source) = self.sources.get_mut(&peer) else { return };
-            if !has_room && !source.flows.contains(flow) {
+            if !has_room {
                 source.overflowed.get_or_insert(routes.now());
                 self.refused += 1;
                 continue;
@@ -130,6 +130,14 @@ impl Flowspec {
         let in_table = self.received < routes.settings().config.flowspec.max_rules as usize;
         self.sources.get(&peer).is_some_and(|source| against_limit(routes, peer) < source.limit)
             && (in_table || routes.peers().is_local(peer))
+    }
+
+    /// Whether a source may replace its version of a rule. A stale one starts to count towards the limit by that.
+    fn may_replace(&self, routes: &Routes, peer: PeerId, flow: &Flow) -> bool {
+        let Some((source, path)) = self.sources.get(&peer).zip(self.path_of(peer, flow)) else { return false };
+        let adj_rib_in = |family| &routes.peers()[peer].adj_rib_in[AfiSafi::flowspec(family)];
+        let fresh: u64 = Family::ALL.map(adj_rib_in).iter().map(|it| it.received() - it.stale()).sum();
+        path.epoch == adj_rib_in(flow.family()).epoch() || fresh < source.limit
     }
 
     fn store(&mut self, routes: &mut Routes, flow: &Flow, path: Path) {
@@ -160,11 +168,14 @@ impl Flowspec {
         }
     }
 
+    fn path_of(&self, peer: PeerId, flow: &Flow) -> Option<Path> {
+        Some(self.rules.get(flow)?.paths.iter().find(|known| known.path.peer == peer)?.path)
+    }
+
     /// A source's rules, each with its version of it.
     fn paths_of(&self, peer: PeerId) -> Vec<(Flow, Path)> {
         let flows = self.sources.get(&peer).into_iter().flat_map(|source| &source.flows);
-        let path = |flow| Some(self.rules.get(flow)?.paths.iter().find(|known| known.path.peer == peer)?.path);
-        flows.filter_map(|flow| Some((flow.clone(), path(flow)?))).collect()
+        flows.filter_map(|flow| Some((flow.clone(), self.path_of(peer, flow)?))).collect()
     }
 
     fn reimport(&mut self, routes: &mut Routes, peer: PeerId) {

@@ -77,7 +77,7 @@ impl Flowspec {
         let known = overrides.flowspec.remove(&flow.to_string());
         known.ok_or_else(|| format!("this router does not announce the rule {flow}"))?;
         info!("withdrawing the FlowSpec rule {flow}");
-        self.withdraw(routes, Local::Announced.peer(), &[flow]);
+        self.end(routes, &[flow]);
         Ok(())
     }
 
@@ -87,7 +87,15 @@ impl Flowspec {
         let expired = overrides.flowspec.extract_if(.., |_, rule| rule.seconds_left(now) == Some(0));
         let flows: Vec<Flow> = expired.filter_map(|(text, _)| text.parse().ok()).collect();
         flows.iter().for_each(|flow| info!("the FlowSpec rule {flow} has expired"));
-        self.withdraw(routes, Local::Announced.peer(), &flows);
+        self.end(routes, &flows);
         !flows.is_empty()
+    }
+
+    fn end(&mut self, routes: &mut Routes, flows: &[Flow]) {
+        self.withdraw(routes, Local::Announced.peer(), flows);
+        // The sweep removes any that find no room here.
+        if !self.has_swept() && self.ended.len() < MAX_RULES {
+            self.ended.extend(flows.iter().cloned());
+        }
     }
 }

@@ -59,6 +59,8 @@ struct Rule {
     best: Option<Best>,
     /// The prefixes whose unicast routes its validity depends on.
     watched: Vec<Prefix>,
+    /// Whether one of those is a redirect's target.
+    watches_redirect: bool,
 }
 
 type Rules = BTreeMap<Flow, Rule>;
@@ -71,6 +73,8 @@ pub struct Flowspec {
     validator: Validator,
     neighbors: Vec<AdjRibOut>,
     feed: Option<Feed>,
+    /// Our own rules that have ended while the dataplane may still hold them from an earlier connection.
+    ended: HashSet<Flow>,
     /// How many versions of rules are stored, from neighbours.
     received: usize,
     /// How many rules were not stored, because of a limit.
@@ -95,6 +99,7 @@ impl Flowspec {
             validator: Validator::default(),
             neighbors: Vec::new(),
             feed: None,
+            ended: HashSet::default(),
             received: 0,
             refused: 0,
             unenforceable: 0,

@@ -16,7 +16,7 @@ use peregrine_common::{Asn, Prefix, is_link_local};
 use crate::rib::table::{Bitmap, Candidate, Entry, Peer, Received, Routes};
 use crate::trie::Trie;
 use crate::wire::attrs::{Attrs, code};
-use crate::wire::flowspec::actions;
+use crate::wire::flowspec::redirect_targets;
 
 /// The unicast entries that all searches look at in one round, and that one search looks at before it yields.
 const ROUND: usize = 16_384;
@@ -31,6 +31,7 @@ pub(super) enum Invalid {
     OtherFirstAs(Prefix),
     MoreSpecific(Prefix),
     ForeignRedirect(IpAddr),
+    SeveralRedirects,
     Unchecked,
 }
 
@@ -45,6 +46,7 @@ impl fmt::Display for Invalid {
             Invalid::ForeignRedirect(address) => {
                 write!(f, "it redirects to {address}, which is not in its sender's AS")
             }
+            Invalid::SeveralRedirects => f.write_str("it redirects to more than one address beyond its sender"),
             Invalid::Unchecked => f.write_str("the routes within its destination are still being checked"),
         }
     }
@@ -153,18 +155,30 @@ pub(super) struct Validator {
     searches: VecDeque<Prefix>,
 }
 
-/// The next hop that a neighbour in another AS asks us to redirect to, unless it is the neighbour itself.
-fn redirect_to_check(path: &Candidate<'_>) -> Option<IpAddr> {
+/// The first two addresses that a neighbour in another AS asks us to redirect or copy to, other than its own.
+fn redirects_to_check(path: &Candidate<'_>) -> [Option<IpAddr>; 2] {
     // A redirect that our own import policy added needs no check.
-    let asked = actions(path.attr_set.received().view()).0.redirect;
-    let kept = actions(path.attr_set.attrs()).0.redirect;
-    kept.filter(|&target| asked.is_some() && path.attr_set.tags.is_external() && target != path.peer.address)
+    let asked = path.attr_set.tags.is_external() && redirect_targets(path.attr_set.received().view()).next().is_some();
+    let mut kept = redirect_targets(path.attr_set.attrs()).filter(|&target| asked && target != path.peer.address);
+    let first = kept.next();
+    [first, kept.find(|&target| Some(target) != first)]
+}
+
+/// Whether the FIB may send `target`'s traffic by a connected, static or kernel route in place of `route`.
+fn has_own_route(routes: &Routes, target: IpAddr, route: &BestMatch) -> bool {
+    let mut prefixes =
+        (route.prefix.length()..=route.prefix.family().bits()).map(|it| Prefix::host(target).shortened(it));
+    prefixes.any(|prefix| routes.host().route(&prefix).is_some() || routes.settings().statics.contains_key(&prefix))
 }
 
 impl Validator {
     /// The prefixes that must be watched for [`Validator::check`] to judge a version of a rule.
     pub fn needs(flow: &Flow, path: &Candidate<'_>) -> impl Iterator<Item = Prefix> + use<> {
-        flow.destination().into_iter().chain(redirect_to_check(path).map(Prefix::host))
+        flow.destination().into_iter().chain(redirects_to_check(path)[0].map(Prefix::host))
+    }
+
+    pub fn checks_redirect(path: &Candidate<'_>) -> bool {
+        redirects_to_check(path)[0].is_some()
     }
 
     pub fn watch(&mut self, routes: &Routes, prefix: Prefix, flow: &Flow) {
@@ -246,7 +260,7 @@ impl Validator {
     }
 
     /// Whether a neighbour's version of a rule is feasible.
-    pub fn check(&self, flow: &Flow, path: &Candidate<'_>) -> Result<(), Invalid> {
+    pub fn check(&self, routes: &Routes, flow: &Flow, path: &Candidate<'_>) -> Result<(), Invalid> {
         let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(otherwise) };
         let received = path.attr_set.received();
         let watch = self.watches.get(&flow.destination().ok_or(Invalid::NoDestination)?).ok_or(Invalid::Unchecked)?;
@@ -262,9 +276,12 @@ impl Validator {
             require(same_as || !path.attr_set.tags.is_external(), Invalid::OtherFirstAs(route.prefix))?;
         }
         // Another AS may steer its own traffic only into itself, and not at a third party.
-        if let Some(target) = redirect_to_check(path) {
-            let target_as = self.watches.get(&Prefix::host(target)).map(Watch::neighbor_as);
-            require(target_as == Some(first_as(&received)), Invalid::ForeignRedirect(target))?;
+        if let [Some(target), second] = redirects_to_check(path) {
+            require(second.is_none(), Invalid::SeveralRedirects)?;
+            let route = self.watches.get(&Prefix::host(target)).and_then(|watch| watch.best_match);
+            let is_its =
+                |route: BestMatch| route.neighbor_as == first_as(&received) && !has_own_route(routes, target, &route);
+            require(route.is_some_and(is_its), Invalid::ForeignRedirect(target))?;
         }
         match watch.more_specifics {
             MoreSpecifics::NoneForeign => Ok(()),

@@ -2,13 +2,13 @@
 
 use peregrine_common::AfiSafi;
 use peregrine_common::api::flowspec::{Announcement, Path};
-use peregrine_common::flowspec::Flow;
 use peregrine_common::flowspec::channel::Message;
+use peregrine_common::flowspec::{Actions, Flow};
 use tokio::sync::Notify;
 
 use super::*;
 use crate::wire::batch::Refresh;
-use crate::wire::flowspec::actions;
+use crate::wire::flowspec::{actions, add_actions};
 
 const BOTH: &str = "families = ['ipv4', 'ipv4-flowspec']\nimport = 'all'\nexport = 'all'";
 const RULE: &str = "destination 198.51.100.0/25 protocol udp";
@@ -147,6 +147,22 @@ fn another_as_may_redirect_its_traffic_only_into_itself() {
     assert_eq!(net.why(1, RULE), "invalid: it redirects to 192.0.2.9, which is not in its sender's AS");
     net.announce(1, "192.0.2.0/25", path(&[1]));
     assert_eq!(net.why(1, RULE), "");
+
+    let verdict = |net: &mut Net, communities: &[u64]| {
+        let attrs = communities.iter().fold(path(&[1]), |attrs, &community| acting(attrs, community));
+        net.say_rules(1, RuleUpdate::Announce(attrs, vec![flow(RULE)]));
+        net.why(1, RULE)
+    };
+    assert!(verdict(&mut net, &[0x010c_c000_02c8_0001]).contains("192.0.2.200, which is not"), "a copy");
+    assert!(verdict(&mut net, &[0x010c_c000_0209_0000, 0x010c_c000_02c8_0000]).contains("more than one address"));
+    // The neighbour's route covers another link's network, which the FIB prefers.
+    net.announce(1, "10.0.0.0/16", path(&[1]));
+    assert!(verdict(&mut net, &[0x010c_0a00_0209_0000]).contains("10.0.2.9, which is not"));
+    assert_eq!(verdict(&mut net, &[0x010c_0a00_6309_0000]), "");
+    net.host.links.get_mut(&2).unwrap().addresses.push("10.0.99.1/24".parse::<ipnet::IpNet>().unwrap().into());
+    net.rib.host_changed(Arc::new((&net.host).into()));
+    net.run();
+    assert!(net.why(1, RULE).contains("10.0.99.9, which is not"));
 }
 
 #[test]
@@ -242,6 +258,37 @@ fn policies_tell_rules_from_routes_and_a_reload_applies_them_to_stored_rules() {
     net.rib.reconfigure(Settings::new(settings(to_discard, "q")));
     net.run();
     assert!(net.has_rule(2, RULE).is_none() && net.has(2, P).is_some());
+
+    let (mut attrs, mut every) = (path(&[1]), Actions::default());
+    (every.redirect, every.mark) = (Some(ip("2001:db8::9")), Some(1));
+    add_actions(&mut attrs, &every);
+    net.rib.reconfigure(Settings::new(settings("set = { remove-community = '*' }", "all")));
+    net.say_rules(1, RuleUpdate::Announce(attrs, vec![flow(RULE)]));
+    assert_eq!((net.why(1, RULE), &*net.rules()[0].rule.actions), (String::new(), "accept"));
+}
+
+#[test]
+fn a_reload_of_the_decisions_settings_chooses_among_the_versions_again() {
+    let trusted = format!("{BOTH}\nvalidate-flowspec = false");
+    let neighbors = [(1, &*trusted), (2, &*trusted)];
+    let mut net = Net::new("", &neighbors);
+    (1..=2).for_each(|n| net.discard(n, RULE, with(path(&[n as u32]), code::MED, 10 - n as u32)));
+    assert_eq!(net.why(1, RULE), "");
+    net.rib.reconfigure(Settings::new(config("always-compare-med = true", &neighbors)));
+    net.run();
+    assert_eq!(net.why(2, RULE), "");
+}
+
+#[test]
+fn a_refresh_in_any_order_leaves_a_neighbor_no_more_than_its_limit() {
+    let mut net = Net::new("", &[(100, &format!("{BOTH}\nmax-flowspec-rules = 3"))]);
+    let refresh = |marker| RuleUpdate::Refresh(AfiSafi::Ipv4Flowspec, marker);
+    for hosts in [&[1, 2, 3][..], &[3, 2, 1], &[4, 5, 6, 1, 2, 3], &[4, 7, 5, 6]] {
+        net.say_rules(1, refresh(Refresh::Begin));
+        hosts.iter().for_each(|host| net.discard(1, &format!("destination 192.0.2.{host}"), path(&[])));
+        net.say_rules(1, refresh(Refresh::End));
+        assert_eq!(net.rules().len(), 3, "after {hosts:?}");
+    }
 }
 
 #[test]
@@ -323,5 +370,22 @@ fn our_own_rules_outlive_a_restart_until_they_expire_and_the_dataplane_sweeps_on
     assert_eq!((net.fed(&feed), net.has_rule(1, RULE)), (vec![format!("remove {RULE}")], None));
     assert!(net.rib.withdraw_rule(RULE).unwrap_err().contains("does not announce"));
     net.rib.stop_forwarding();
+    assert_eq!(net.fed(&feed), ["remove ipv4 port 19"]);
+}
+
+#[test]
+fn our_rules_that_end_around_a_restart_leave_the_dataplane_without_waiting_for_a_neighbor() {
+    let mut net = Net::start(config(FORWARDS, &[(1, BOTH)]), None);
+    net.up_with(1, graceful);
+    [RULE, "ipv4 port 19", "ipv4 port 20"]
+        .into_iter()
+        .for_each(|it| net.rib.announce_rule(discarding(it, None)).unwrap());
+    let mut state: RestartState = net.rib.view().restart_state();
+    state.overrides.flowspec.values_mut().take(1).for_each(|rule| rule.expires_at_ms = Some(1));
+
+    let mut net = Net::start(config(FORWARDS, &[(1, BOTH)]), Some(state));
+    let feed = net.rib.flowspec.connect_dataplane();
+    assert_eq!(net.fed(&feed), [format!("remove {RULE}")]);
+    net.rib.withdraw_rule("ipv4 port 19").unwrap();
     assert_eq!(net.fed(&feed), ["remove ipv4 port 19"]);
 }
