@@ -70,12 +70,12 @@ INLINE u32 decide_ipv4(struct xdp_md *ctx, struct State *state, struct packet *p
 	if (unlikely((to.first & 0xf0) == 224 || ip->destination == ~0u))
 		return TO_HOST;
 	packet->ip_length = NET16(ip->length);
-	if (is_dhcp_reply(ip, end) && is_for_our_client(ctx, packet->ip_at))
-		return TO_HOST;
 	u32 outcome = run_arrival_steps(ctx, packet, flags, 0, may_be_split(packet, ip, end));
 
 	if (unlikely(outcome))
 		return outcome;
+	if (flags & INTERFACE_UNADDRESSED && is_dhcp_reply(ip, end) && is_for_our_client(ctx, packet->ip_at))
+		return TO_HOST;
 	/* A worker looks up a whole batch in the time of a few misses here. */
 	if (packet->divert && !may_be_the_kernels(state, packet->root, 0, to))
 		return PUNT;

@@ -13,7 +13,7 @@ INLINE bool is_dhcp_reply(const struct ipv4 *ip, const void *end)
 	const u32 *ports = (const void *)(ip + 1);
 
 	return (const void *)(ports + 1) <= end && unlikely(*ports == (NET16(DHCP_SERVER) | NET16(DHCP_CLIENT) << 16)) &&
-	       ip->protocol == UDP;
+	       ip->protocol == UDP && ip->version_length == 0x45 && !is_fragment(ip);
 }
 
 /* Whether a reply's client has the MAC that the frame was sent to. */

@@ -10,7 +10,7 @@
 enum { DIVERTED_FLAGS = PLAIN_INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT };
 
 /* Whether the packet in an untagged frame is sure to be neither the host's nor the kernel's. Gives its length too. */
-INLINE bool is_plain_transit(const struct State *state, u32 root, void *ip, void *end, u64 *length)
+INLINE bool is_plain_transit(const struct State *state, u32 root, void *ip, u64 *length)
 {
 	u32 start = *(u32 *)(ip - 2);
 
@@ -18,8 +18,7 @@ INLINE bool is_plain_transit(const struct State *state, u32 root, void *ip, void
 		struct ipv4 *ipv4 = ip;
 
 		*length = NET16(ipv4->length);
-		return !is_ipv4_martian(ipv4->destination) && !is_dhcp_reply(ipv4, end) &&
-		       !may_be_the_kernels(state, root, 0, destination_of(ip, 0));
+		return !is_ipv4_martian(ipv4->destination) && !may_be_the_kernels(state, root, 0, destination_of(ip, 0));
 	}
 	struct ipv6 *ipv6 = ip;
 
@@ -39,7 +38,7 @@ INLINE int divert(struct xdp_md *ctx, struct State *state, u64 *counters, u64 po
 	if (!READ(state->divert) || READ(state->divert) & DIVERT_SCREENED || !(READ(state->owner) & OWNER_MASK) || !root ||
 	    (flags & ~DIVERTED_FLAGS) != INTERFACE_ROUTED || queue >= MAX_QUEUES || ip + SHORTEST > end ||
 	    !is_sent_to(frame, in) || (flags & OBSERVER_FLAGS && is_wanted_by_observer(state, counters, port)) ||
-	    !is_plain_transit(state, root, ip, end, &length) ||
+	    !is_plain_transit(state, root, ip, &length) ||
 	    bpf_redirect_map(&sockets, port * MAX_QUEUES + queue, XDP_DROP) != XDP_REDIRECT)
 		return DECLINED;
 	counters[COUNTER_RX_PACKETS]++;

@@ -124,6 +124,10 @@ OUT_OF_LINE int class_for_host(struct xdp_md *ctx, u32 ip_at, u32 interface, u32
 	bool bfd = kind == (KIND_TRANSPORT | UDP) && (port == BFD_PORT || port == MULTIHOP_BFD_PORT);
 	u8 hops = 255;
 
+	/* Neighbour discovery that is behind an extension header, or has crossed a router. */
+	if (ipv6 && kind == (KIND_TRANSPORT | ICMPV6) && key->source_port >> 8 >= ROUTER_SOLICITATION &&
+	    key->source_port >> 8 <= REDIRECT)
+		return CLASS_ARP;
 	if (!bgp && !bfd)
 		return to_many ? NO_CLASS : CLASS_HOST;
 	/* Single-hop BFD that has crossed a router has a forged source (RFC 5881 section 5). */

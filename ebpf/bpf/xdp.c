@@ -10,6 +10,7 @@
 #include "divert.h"
 #include "fast_path.h"
 #include "general_path.h"
+#include "priority_tags.h"
 
 /* Holds peregrine_general. */
 MAP(general, MAP_PROG_ARRAY, 4, 4, 1);
@@ -56,7 +57,12 @@ SECTION("xdp.frags") int peregrine_general(struct xdp_md *ctx)
 
 	if (unlikely(!state || port >= MAX_PORTS))
 		return XDP_PASS;
-	u32 arrival = READ(state->interfaces[port].flags) & INTERFACE_FILTER_IN ? filter_arrival(ctx, port) : 0;
+	u32 arrival = 0;
+
+	if (unlikely(may_have_priority_tags(ctx)) && !remove_priority_tags(ctx, port))
+		arrival = (union arrival){ .outcome = DROP_MALFORMED, .interface = port }.word;
+	else if (READ(state->interfaces[port].flags) & INTERFACE_FILTER_IN)
+		arrival = filter_arrival(ctx, port);
 	int verdict = general_path_in_place(ctx, port, arrival);
 
 	return likely(verdict != NEEDS_COPY) ? verdict : general_path_on_copy(ctx, port, arrival);

@@ -103,6 +103,13 @@ fn floods(net: &Net, family: usize) -> Result<Vec<(&'static str, &'static str, V
     let mut floods: Vec<_> =
         packets.iter().map(|(class, reason, packet)| (*class, *reason, net.frame(packet))).collect();
     floods.extend([("arp", limit, discovery(net, stranger)?), ("known-arp", limit, discovery(net, LEFT[family])?)]);
+    let plain = discovery(net, stranger)?;
+    floods.push(("arp", limit, [&plain[..12], &[0x88, 0xa8, 0, 0, 0x81, 0, 0, 0], &plain[12..]].concat()));
+    if family == 1 {
+        let payload = [&[58, 0, 1, 4, 0, 0, 0, 0], &plain[54..]].concat();
+        let behind_options = Packet { protocol: 60, ttl: 255, payload, ..udp_to(router, b"") };
+        floods.push(("arp", limit, net.frame(&behind_options)));
+    }
     Ok(floods)
 }
 

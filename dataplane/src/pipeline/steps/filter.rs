@@ -36,8 +36,10 @@ pub fn run_on_arrival<V: Version>(
     let ip_at = usize::from(arrival.ip_at);
     let Some(verdict) = refusal_on_arrival::<V>(forwarder, &frame.bytes()[ip_at..], arrival) else { return Ok(()) };
     // A packet that is not sound, or is from or to an address that no router forwards for, gets no answer.
-    match (verdict.action(), V::check(&frame.header(ip_at).clone(), frame.length - ip_at)) {
-        (VERDICT_REJECT, Err(_)) => Err(Outcome::Drop(DropReason::FilterReject)),
+    let header = *frame.header(ip_at);
+    let is_multicast = crate::packet::addresses(V::FAMILY, &header).1.is_multicast();
+    match (verdict.action(), V::check(&header, frame.length - ip_at).ok().filter(|_| !is_multicast)) {
+        (VERDICT_REJECT, None) => Err(Outcome::Drop(DropReason::FilterReject)),
         (_, length) => {
             let packet = &frame.bytes()[ip_at..][..length.unwrap_or(0)];
             end(forwarder, verdict, V::FAMILY, packet, arrival.interface).map_or(Ok(()), Err)

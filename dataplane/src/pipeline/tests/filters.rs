@@ -235,10 +235,12 @@ fn no_tag_mac_or_destination_takes_a_frame_round_filter_in() {
             }
         }
         let plain = udp(Family::Ipv4, BEHIND_2, [9, 54]).frame();
-        assert_eq!(
-            fate(&mut program, &[&plain[..12], &[0x81, 0, 0, 0].repeat(9), &plain[12..]].concat()),
-            "filter-unreadable"
-        );
+        for (id, reason) in [(7, "filter-unreadable"), (0, "malformed")] {
+            assert_eq!(
+                fate(&mut program, &[&plain[..12], &[0x81, 0, 0, id].repeat(12), &plain[12..]].concat()),
+                reason
+            );
+        }
 
         // A VLAN's own filter applies in place of the port's, behind a priority tag too.
         rules.apply(&mut fib, ruleset("i4.filter-in = 'f'", NO_DNS));
@@ -250,7 +252,35 @@ fn no_tag_mac_or_destination_takes_a_frame_round_filter_in() {
         ];
         assert_eq!(frames.each_ref().map(|frame| fate(&mut program, frame)), ["forwarded", "filter", "filter"]);
         rules.apply(&mut fib, ruleset("i5.filter-in = 'f', i4.filter-in = 'none'", NO_DNS));
-        assert_eq!(frames.each_ref().map(|frame| fate(&mut program, frame)), ["filter", "kernel", "forwarded"]);
+        assert_eq!(frames.each_ref().map(|frame| fate(&mut program, frame)), ["filter", "forwarded", "forwarded"]);
+    });
+}
+
+#[test]
+fn priority_tags_of_any_kind_and_number_change_nothing_of_a_packets_way() {
+    with_rules(|mut fib, mut program, mut rules| {
+        rules.apply(&mut fib, ruleset("i2.filter-out = 'f'", NO_DNS));
+        let ([customer, service], vlan) = ([[0x81, 0, 0xa0, 0], [0x88, 0xa8, 0, 0]], [0x81, 0, 0, 100]);
+        let stacks: [&[[u8; 4]]; 6] = [
+            &[service],
+            &[customer; 2],
+            &[customer; 8],
+            &[service, vlan],
+            &[vlan, customer],
+            &[customer, vlan, service],
+        ];
+        for (family, tags) in Family::ALL.into_iter().flat_map(|family| stacks.map(|tags| (family, tags))) {
+            let [refused, allowed] = [53, 54].map(|port| udp(family, BEHIND_2, [9, port]));
+            let frame = |packet: &Packet| {
+                let head = Packet { vlan: tags.contains(&vlan).then_some(100), ..packet.clone() }.frame();
+                [&head[..12], tags.as_flattened(), &packet.frame()[12..]].concat()
+            };
+            assert_eq!(fate(&mut program, &frame(&refused)), "filter", "{tags:x?}");
+            assert_eq!(program.test_run(&frame(&allowed), 1).unwrap(), program.test_run(&allowed.frame(), 1).unwrap());
+        }
+        let plain = udp(Family::Ipv4, BEHIND_2, [9, 53]).frame();
+        let foreign = [&plain[..12], &[0x81, 0, 0, 7], &customer, &plain[12..]].concat();
+        assert_eq!(program.test_run(&foreign, 1).unwrap(), (XDP_PASS, foreign));
     });
 }
 
@@ -354,6 +384,13 @@ fn a_worker_filters_what_it_cuts_up_or_holds_and_answers_what_is_rejected() {
         }
         assert!(matches!(run(&mut pipeline, &fib, &large(55).frame(), Instant::now()).0, Outcome::Fragmented { .. }));
         assert_eq!(rules.counts(), [5, 5, 1]);
+
+        rules.apply(&mut fib, ruleset("i1.filter-in = 'f'", filters));
+        for group in ["224.0.0.5", "ff02::1", "ff0e::1"].map(|it| it.parse().unwrap()) {
+            let frame = Packet { destination: group, ..udp(Family::of(group), 0, [9, 54]) }.frame();
+            let outcome = run(&mut pipeline, &fib, &frame, Instant::now()).0;
+            assert_eq!((outcome, pipeline.outbox().frames().count()), (Outcome::Drop(DropReason::FilterReject), 0));
+        }
     });
 }
 

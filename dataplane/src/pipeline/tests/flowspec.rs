@@ -75,7 +75,8 @@ fn random_sample(random: &mut Rng, family: Family) -> Sample {
     let mut packet = Packet { protocol, ..Packet::to(family, 0) };
     packet.destination = address(family, pick(random, &NETWORKS), random.u8(2..4));
     (packet.source, packet.vlan) = (address(family, 1, random.u8(2..4)), Some(100).filter(|_| random.bool()));
-    packet.payload = vec![0; pick(random, &[32, 400])];
+    // A first fragment may end within its TCP header.
+    packet.payload = vec![0; pick(random, &[if more { 16 } else { 32 }, 400])];
     [(0, ports[0]), (2, ports[1]), (12, 0x5000 | flags)]
         .into_iter()
         .for_each(|(at, it)| put_u16(&mut packet.payload, at, it));
@@ -83,6 +84,10 @@ fn random_sample(random: &mut Rng, family: Family) -> Sample {
     if !ipv4 && (later || more) {
         packet.payload.splice(..0, [protocol, 0, 0, (u8::from(later) * 72) | u8::from(more), 0, 0, 0, 1]);
         packet.protocol = 44;
+    }
+    if !ipv4 && random.u8(..6) == 0 {
+        // An Authentication Header, which is not the packet's protocol.
+        packet.payload.splice(..0, [std::mem::replace(&mut packet.protocol, 51), 0, 0, 0, 0, 0, 0, 0]);
     }
     let (mut frame, length) = (packet.frame(), packet.ip().len());
     let at = frame.len() - length;
@@ -257,10 +262,11 @@ fn options_and_headers_in_a_second_buffer_do_not_hide_a_packet_or_count_it_twice
         let plain = [&ipv4, &ipv6].map(Packet::frame);
         (ipv4.options, ipv6.protocol) = (vec![1; 8], HOP_BY_HOP);
         ipv6.payload.splice(..0, [DESTINATION_OPTIONS, 0, 1, 4, 0, 0, 0, 0, UDP, 0, 1, 4, 0, 0, 0, 0]);
-        for frame in [ipv4.frame(), ipv6.frame()] {
+        let tagged = plain.each_ref().map(|it| [&it[..12], &[0x88, 0xa8, 0, 0, 0x81, 0, 0, 0], &it[12..]].concat());
+        for frame in [ipv4.frame(), ipv6.frame()].into_iter().chain(tagged) {
             assert_eq!(rig.program.test_run(&frame, 1).unwrap().0, XDP_DROP);
         }
-        assert_eq!(rig.counts(), [(1, 1); 2]);
+        assert_eq!(rig.counts(), [(2, 2); 2]);
 
         rig.replace_rules(flows.map(|flow| rule(flow, "mark 63")));
         for frame in plain {

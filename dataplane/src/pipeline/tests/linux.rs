@@ -183,5 +183,15 @@ fn a_dhcp_offer_for_the_ports_own_mac_reaches_the_host_and_one_for_another_clien
         program.test_run(&Packet::to(Family::Ipv4, BEHIND_2).frame(), 1).unwrap();
         let counted = program.read_counters().unwrap()[0];
         assert_eq!([counted[COUNTER_FORWARDED], counted[COUNTER_GENERAL_PATH]], [2, 1], "other packets stay fast");
+
+        // Linux would forward these, past `filter-out`. Only options or a fragment's data look like the ports.
+        let mut offer = udp(Family::Ipv4, 67, 68);
+        offer.payload.extend([&[2; 28][..], &mac(1), &[0; 266]].concat());
+        let (options, payload) = (offer.payload[..4].to_vec(), offer.payload[4..].to_vec());
+        for packet in [Packet { options, payload, ..offer.clone() }, Packet { fragment: 9, ..offer.clone() }] {
+            assert_ne!(program.test_run(&packet.frame(), 1).unwrap().0, XDP_PASS);
+        }
+        reconfigure(&mut fib, |interface| interface.unaddressed = false);
+        assert_eq!(program.test_run_split(&offer.frame(), 14).unwrap().0, XDP_REDIRECT, "the port has an address");
     });
 }
