@@ -78,6 +78,9 @@ impl Args {
         let when = if self.confirm_seconds.is_some() { " on confirmation" } else { "" };
         let changes: Vec<_> = (controlplane.changes.iter().cloned())
             .chain(dataplane.changed.iter().map(|key| match key.as_str() {
+                FILTERS if dataplane.changed.iter().any(|key| key == "interfaces") => {
+                    format!("the filters in force are replaced{when}")
+                }
                 FILTERS => "the filters in force are replaced".into(),
                 _ => format!("{}{key} changes{when}", table_of(key)),
             }))

@@ -140,7 +140,8 @@ fn transit_reaches_a_container_that_comes_to_share_the_parent_of_a_macvlan() -> 
     let net = Net::new()?;
     let [container] = net.lab.nodes(["container"])?;
     net.node.ip("link add link eth2 name shim up type macvlan mode bridge; address add 10.0.3.1/24 dev shim")?;
-    let router = net.start(Engine::Xdp, "")?;
+    let filter = "interface.shim.filter-in = 'f'\n[filter]\nf = [{ match.port = 1, action = 'drop' }]";
+    let router = net.start(Engine::Xdp, filter)?;
     router.port("shim")?;
 
     let namespace = container.enter(|| Ok(File::open("/proc/thread-self/ns/net")?))?;
@@ -149,6 +150,7 @@ fn transit_reaches_a_container_that_comes_to_share_the_parent_of_a_macvlan() -> 
     container.ip("link set eth0 up; address add 10.0.3.2/24 dev eth0; route add default via 10.0.3.1")?;
     net.node.sh(wait_problem(&router, "tunnel-transit", "shim")?["fix"].as_str().unwrap_or("false"))?;
     net.left.wait_ping("10.0.3.2")?;
+    wait_problem(&router, "filter-not-applied", "shim")?;
 
     container.ip("link del eth0")?;
     wait_until("the macvlan to be the dataplane's again", || router.port("shim").map(|_| true))

@@ -2,7 +2,7 @@
 //! that, so it is done on another thread and the router's task only takes the result.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use peregrine_common::api::dataplane::Reloaded;
@@ -34,15 +34,27 @@ pub enum Scope {
     Everything,
 }
 
-/// A file, and the filters that it gave.
-type Source = (Config, Arc<Ruleset>);
+/// The files whose filters name sets from the IRR, each for as long as its filters are in force or may come back.
+#[derive(Default)]
+struct Sources(Vec<(Config, Weak<Ruleset>)>);
+
+impl Sources {
+    fn set(&mut self, ruleset: &Arc<Ruleset>, file: Option<Config>) {
+        self.0.retain(|(_, given)| given.strong_count() > 0 && given.as_ptr() != Arc::as_ptr(ruleset));
+        self.0.extend(file.map(|file| (file, Arc::downgrade(ruleset))));
+    }
+
+    fn file_of(&self, ruleset: &Arc<Ruleset>) -> Option<Config> {
+        self.0.iter().find(|(_, given)| given.as_ptr() == Arc::as_ptr(ruleset)).map(|(file, _)| file.clone())
+    }
+}
 
 #[derive(Clone)]
 pub struct Loader {
     router: Handle,
     path: PathBuf,
-    /// The file whose filters are in force, kept only if they name sets from the IRR. Reloads take turns by its lock.
-    with_irr: Arc<Mutex<Option<Source>>>,
+    /// Reloads take turns by its lock.
+    with_irr: Arc<Mutex<Sources>>,
 }
 
 fn kept_for_irr(file: &Config) -> Option<Config> {
@@ -55,8 +67,9 @@ fn kept_for_irr(file: &Config) -> Option<Config> {
 impl Loader {
     /// `file` is what the router started with, and `ruleset` its filters.
     pub fn new(router: Handle, path: &Path, file: &Config, ruleset: Arc<Ruleset>) -> Loader {
-        let with_irr = Arc::new(Mutex::new(kept_for_irr(file).map(|file| (file, ruleset))));
-        Loader { router, path: path.to_owned(), with_irr }
+        let mut with_irr = Sources::default();
+        with_irr.set(&ruleset, kept_for_irr(file));
+        Loader { router, path: path.to_owned(), with_irr: Arc::new(Mutex::new(with_irr)) }
     }
 
     async fn load(&self, read: impl FnOnce() -> Result<Config, String> + Send + 'static) -> Result<Loaded, String> {
@@ -75,11 +88,13 @@ impl Loader {
         let kept = loaded.as_ref().ok().and_then(|loaded| kept_for_irr(&loaded.file));
         let apply = move |router: &mut super::Router| {
             router.filters.hold_trial(false);
-            Ok::<_, String>((router.reload(loaded?, scope)?, router.filters.current().ruleset.clone()))
+            let before = router.filters.current().ruleset.clone();
+            Ok::<_, String>((router.reload(loaded?, scope)?, before, router.filters.current().ruleset.clone()))
         };
-        let (reloaded, ruleset) = self.router.ask(apply).await??;
-        if scope != Scope::Nothing {
-            *with_irr = kept.map(|file| (file, ruleset));
+        let (reloaded, before, ruleset) = self.router.ask(apply).await??;
+        // A trial leaves the filters in force as they are if its own are the same, or have to wait.
+        if scope == Scope::Everything || !Arc::ptr_eq(&before, &ruleset) {
+            with_irr.set(&ruleset, kept);
         }
         Ok(reloaded)
     }
@@ -87,18 +102,21 @@ impl Loader {
     /// Reads the IRR's answers again for the filters that are in force, and not the file, which may be half edited.
     pub async fn reload_irr(&self) -> Result<(), String> {
         let mut with_irr = self.with_irr.lock().await;
-        let Some((file, ruleset)) = with_irr.clone() else { return Ok(()) };
+        let ruleset = self.router.ask(|router| router.filters.current().ruleset.clone()).await?;
+        let Some(file) = with_irr.file_of(&ruleset) else { return Ok(()) };
         let Loaded { file, filters } = self.load(move || file.with_current_irr()).await?;
         let apply = move |router: &mut super::Router| {
             if !Arc::ptr_eq(&ruleset, &router.filters.current().ruleset) {
-                return Err("the filters have been rolled back, and take new IRR lists at the next reload".to_owned());
+                return Err(
+                    "the filters were rolled back meanwhile, and take the new IRR lists at the next refresh".to_owned()
+                );
             }
             let new = filters.map(|it| router.filters.install(it, &mut router.rules, &mut router.fib)).transpose()?;
             router.filters.refresh(new);
             router.reconcile();
             Ok(router.filters.current().ruleset.clone())
         };
-        *with_irr = Some((file, self.router.ask(apply).await??));
+        with_irr.set(&self.router.ask(apply).await??, Some(file));
         Ok(())
     }
 }

@@ -79,7 +79,8 @@ impl Router {
         let more_rules = new.rule_memory_mib.is_some_and(|mib| mib << 20 > self.rules.memory().size());
         need_restart.extend(more_rules.then(|| "rule-memory-mib".to_owned()));
         if let Scope::FiltersFor(time) = scope {
-            self.filters.replace(filters, Some(time));
+            // Ports change only on confirmation, and one that the file leaves out must not forward unfiltered till then.
+            self.filters.replace(filters.filter(|_| old.interfaces == new.interfaces), Some(time));
             self.reconcile();
         } else if scope == Scope::Nothing {
             self.filters.release_meters(&mut self.rules, &mut self.fib);

@@ -80,7 +80,7 @@ impl Router {
         }
         let compiled = Compiled::new(Ruleset::of(file), None).map_err(anyhow::Error::msg)?;
         let (mut fib, adopted) = startup::open_fib(&pins, Capacity::of(&config))?;
-        let mut rules = startup::open_rules(&pins, compiled.memory_size(config.rule_memory_mib), adopted)?;
+        let mut rules = startup::open_rules(&pins, |used| compiled.memory_size(config.rule_memory_mib, used), adopted)?;
         let filters = Filters::new(compiled, &mut rules, &mut fib).context("cannot put the filters in force")?;
         fib.set_rules(rules.memory().clone());
         let mut program = Program::load(&pins, fib.memory())?;

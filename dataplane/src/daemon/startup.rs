@@ -81,25 +81,27 @@ fn adopt(pins: &Pins, capacity: Capacity) -> anyhow::Result<Option<Fib>> {
     Fib::adopt(Arc::new(memory), capacity).map(Some)
 }
 
-/// The rule memory, with room for `bytes` if it can be had. If the FIB was adopted, it is the earlier process's with
-/// whatever is in force in it. It is pinned.
-pub fn open_rules(pins: &Pins, bytes: u32, adopted: bool) -> anyhow::Result<Store> {
+/// The pinned rule memory. If the FIB was adopted, it is the earlier process's with whatever is in force in it. `size`
+/// says how large it should be, given the bytes that are in use.
+pub fn open_rules(pins: &Pins, size: impl Fn(u32) -> u32, adopted: bool) -> anyhow::Result<Store> {
+    let adopt = |memory| Store::adopt(Arc::new(memory)).context("the pinned rules are damaged");
     let earlier = || {
-        let Some(mut memory) = RuleMemory::open(pins)? else { return Ok(None) };
-        if memory.size() < bytes {
-            match memory.enlarged(pins, bytes) {
-                Ok(larger) => memory = larger,
+        let Some(mut store) = RuleMemory::open(pins)?.map(adopt).transpose()? else { return anyhow::Ok(None) };
+        let bytes = size(store.used_bytes());
+        if store.memory().size() < bytes {
+            match store.memory().enlarged(pins, bytes) {
+                Ok(larger) => store = adopt(larger)?,
                 Err(error) => warn!("the rule memory keeps its size: {:#}", anyhow::Error::from(error)),
             }
         }
-        Store::adopt(Arc::new(memory)).context("the pinned rules are damaged").map(Some)
+        Ok(Some(store))
     };
     match adopted.then(earlier) {
         Some(Ok(Some(store))) => return Ok(store),
         Some(Err(error)) => warn!("filters and FlowSpec start afresh: {error:#}"),
         _ => {}
     }
-    Store::adopt(Arc::new(RuleMemory::create(pins, bytes)?)).context("new rule memory is not empty")
+    Store::adopt(Arc::new(RuleMemory::create(pins, size(0))?)).context("new rule memory is not empty")
 }
 
 /// Leaves the host as it was found: no program, no FIB, and the offloads as they were.

@@ -48,7 +48,7 @@ pub struct Compiled {
 /// A sentence that names the limit that they are past.
 pub fn check_filters(config: &Config) -> Result<(), String> {
     let compiled = Compiled::new(Ruleset::of(config), None)?;
-    let size = compiled.memory_size(config.dataplane.as_ref().and_then(|dataplane| dataplane.rule_memory_mib));
+    let size = compiled.memory_size(config.dataplane.as_ref().and_then(|dataplane| dataplane.rule_memory_mib), 0);
     if 2 * compiled.bytes() < size as usize {
         Ok(())
     } else {
@@ -100,9 +100,11 @@ impl Compiled {
         Family::ALL.into_iter().map(tree).chain(self.filters.iter().map(CompiledFilter::bytes)).sum()
     }
 
-    /// The size for the rule memory. A reload or a restart needs room for the new filters beside these.
-    pub fn memory_size(&self, configured_mib: Option<u32>) -> u32 {
-        let bytes = configured_mib.map_or(USUAL_MEMORY_BYTES, |mib| (mib as usize) << 20).max(3 * self.bytes());
+    /// The size for the rule memory. It must hold these filters beside the `used` bytes that are in force, and later
+    /// the next filters beside these.
+    pub fn memory_size(&self, configured_mib: Option<u32>, used: u32) -> u32 {
+        let needed = 2 * self.bytes() + self.bytes().max(used as usize);
+        let bytes = configured_mib.map_or(USUAL_MEMORY_BYTES, |mib| (mib as usize) << 20).max(needed);
         bytes.next_power_of_two().min(*RuleMemory::SIZES.end() as usize) as u32
     }
 }

@@ -2,7 +2,7 @@
 
 mod nftables;
 
-use std::net::UdpSocket;
+use std::net::{Ipv4Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -12,6 +12,7 @@ use peregrine_bench::traffic::packet::Packet;
 use peregrine_common::configuration::Engine;
 use serde_json::Value;
 
+use crate::networks::registry::{Object, Registry, SETTINGS};
 use crate::one_router::{LEFT, Net, RIGHT, config, in_both_engines, ip, udp_to, wait_balanced};
 
 const PORTS: [&str; 2] = ["eth1", "eth2"];
@@ -137,7 +138,64 @@ fn a_reload_swaps_filters_with_no_gap_and_one_that_is_not_confirmed_is_rolled_ba
     router.cli("confirm")?;
     router.write_config(&config(Engine::Xdp, &PORTS, files[0]))?;
     router.cli("reload --confirm-seconds 1")?;
-    wait_until("the confirmed filters to come back", || Ok(!crosses(&net, 0, 123)?))
+    wait_until("the confirmed filters to come back", || Ok(!crosses(&net, 0, 123)?))?;
+
+    router.write_config(&config(Engine::Xdp, &["eth2"], ""))?;
+    let said = router.cli("reload --confirm-seconds 600")?;
+    assert!(said.contains("replaced on confirmation") && !crosses(&net, 0, 123)?, "eth1 still forwards: {said}");
+    Ok(())
+}
+
+#[test]
+fn a_set_of_half_a_million_hosts_is_matched_and_a_restart_makes_room_for_what_a_reload_cannot() -> Result<()> {
+    let net = Net::new()?;
+    let write_set = |count: u32| {
+        let hosts = (0..count)
+            .map(|at| format!("{}/32\n", Ipv4Addr::from_bits(15 << 28 | at.wrapping_mul(2_654_435_761) >> 5)));
+        net.node.write("blocked.txt", hosts.collect::<String>())
+    };
+    net.node.ip("route add 240.0.0.0/4 via 10.0.2.2")?;
+    let file = "rule-memory-mib = 16\ninterface.eth1.filter-in = 'f'\n[prefix-set.blocked]\nfile = 'blocked.txt'
+        [filter]\nf = [{ name = 'blocked', match.destination-set = 'blocked', action = 'drop' }]";
+    write_set(1)?;
+    let mut router = net.start(Engine::Xdp, file)?;
+    write_set(500_000)?;
+    let refusal = router.cli("reload").expect_err("the set needs more than 16 MiB");
+    assert!(format!("{refusal:#}").contains("restart"), "{refusal:#}");
+    router.stop(Plane::Data, Signal::SIGKILL)?;
+    router.launch(Plane::Data)?;
+    router.wait_workers()?;
+    let left = Wire::sender(&net.left, "eth0")?;
+    for at in (0..600_000u32).step_by(6000) {
+        let host = Ipv4Addr::from_bits(15 << 28 | at.wrapping_mul(2_654_435_761) >> 5);
+        left.send(&net.frame(&to_port(&host.to_string(), 9, b"")))?;
+    }
+    wait_balanced(&router, "eth1")?;
+    wait_eq("the listed hosts to be counted", Some(84), || Ok(rule(&router, "blocked")?["packets"].as_u64()))
+}
+
+#[test]
+fn an_irr_refresh_reaches_the_filters_in_force_after_a_rollback_too() -> Result<()> {
+    let net = Net::new()?;
+    let registry = Registry::start(&net.node)?;
+    let register = |prefixes: &[&str]| {
+        let prefixes = prefixes.iter().map(|it| it.to_string()).collect();
+        registry.set("AS-CUSTOMER", Object { asns: vec![1], prefixes, fault: None });
+    };
+    let file = format!(
+        "interface.eth1.filter-in = 'f'\n{SETTINGS}\n[filter]
+         f = [{{ match.source-set = 'irr:AS-CUSTOMER', action = 'accept' }}, {{ match.port = 123, action = 'drop' }}]"
+    );
+    let router = net.start(Engine::Xdp, &file)?;
+    register(&["20.0.0.0/16"]);
+    router.cli("irr refresh")?;
+    router.write_config(&config(Engine::Xdp, &PORTS, ""))?;
+    router.cli("reload --confirm-seconds 1")?;
+    wait_until("the rollback", || Ok(!crosses(&net, 0, 123)?))?;
+    router.write_config(&config(Engine::Xdp, &PORTS, &file))?;
+    register(&["20.0.0.0/16", "10.0.1.0/24"]);
+    router.cli("irr refresh")?;
+    wait_until("the new prefix to pass", || crosses(&net, 0, 123))
 }
 
 #[test]
