@@ -19,7 +19,7 @@ use super::rewrite::L2Rewrite;
 use super::steps::fast::{self, Matches, Next, OBSERVER_FLAGS, STEP_EGRESS_FLAGS, STEP_INGRESS_FLAGS};
 use super::steps::source_check;
 use super::version::Version;
-use super::{BATCH, Frame, MIN_BUFFER, Outcome};
+use super::{BATCH, Frame, MIN_BUFFER, Outcome, offload};
 use crate::fib::{Generation, NetInterface};
 
 /// The flags that bear on no packet in the last stage, whether it comes in or goes out by their interface.
@@ -113,10 +113,14 @@ impl<V: Version> FastPath<V> {
             self.interfaces = generation.interfaces.clone();
             self.neighbors.fill(Neighbor::default());
         }
+        let mut flags = 0;
         with_bit_instructions(
             #[inline(always)]
-            || self.decide(generation, count.min(BATCH)),
+            || flags = self.decide(generation, count.min(BATCH)),
         );
+        if has_any(flags, INTERFACE_VETH) {
+            self.clear_finished(count, frames);
+        }
         let (state, outcomes) = (generation.state(), &mut outcomes[..frames.len()]);
         for lane in 0..count {
             let at = usize::from(self.arrivals[lane].frame);
@@ -130,9 +134,9 @@ impl<V: Version> FastPath<V> {
         }
     }
 
-    /// The stages that give each packet its length and its action.
+    /// The stages that give each packet its length and its action. Gives the flags of all the packets' interfaces.
     #[inline(always)]
-    fn decide(&mut self, generation: &Generation, count: usize) {
+    fn decide(&mut self, generation: &Generation, count: usize) -> u32 {
         self.headers.check(&mut self.lengths[..count]);
         self.headers.look_up_destinations(generation, &mut self.groups[..count]);
         let flags = self.arrivals[..count].iter().fold(0, |flags, arrival| flags | arrival.flags);
@@ -149,6 +153,18 @@ impl<V: Version> FastPath<V> {
         if kinds & ACTION_MULTIPATH != 0 {
             self.headers.hash(generation.state().flow_seed.load(Relaxed), &mut self.scratch[..count]);
             generation.choose_members(&mut self.actions[..count], &self.scratch);
+        }
+        flags
+    }
+
+    /// Takes [`INTERFACE_VETH`] from the packets whose checksums are finished, since it asks nothing else of them.
+    #[inline(never)]
+    fn clear_finished(&mut self, count: usize, frames: &[Frame]) {
+        for (arrival, &length) in self.arrivals[..count].iter_mut().zip(&self.lengths).filter(|it| *it.1 != UNFIT) {
+            let packet = &frames[usize::from(arrival.frame)].buffer[arrival.ip_at.into()..][..length as usize];
+            if offload::find_unfinished(V::FAMILY, packet).is_none() {
+                arrival.flags &= !INTERFACE_VETH;
+            }
         }
     }
 
