@@ -6,10 +6,12 @@
 mod advice;
 mod fatal_signals;
 mod forward;
+mod free_frames;
 mod health;
 mod plan;
 mod pool;
 mod run;
+mod sleep;
 mod socket;
 
 use std::net::IpAddr;

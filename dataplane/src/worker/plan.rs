@@ -150,7 +150,16 @@ impl PoolPlan<'_> {
 
     /// Enough frames to fill every ring at once, so that a stalled egress cannot starve an ingress.
     pub fn frames(&self) -> usize {
-        self.queues.iter().map(|(port, _)| self.stock(port)).sum::<usize>() + self.senders().count() * self.ring
+        self.all_stock() + self.senders().count() * self.ring
+    }
+
+    /// How many of them are in use while every egress keeps up.
+    pub fn usual_frames(&self) -> usize {
+        self.all_stock() + 2 * BATCH
+    }
+
+    fn all_stock(&self) -> usize {
+        self.queues.iter().map(|(port, _)| self.stock(port)).sum()
     }
 
     /// About what the kernel allocates for these sockets on a UMEM of `frames`. No process is charged for it.

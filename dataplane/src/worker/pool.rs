@@ -13,6 +13,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 use xsk_rs::{FrameDesc, Umem};
 
+use super::free_frames::FreeFrames;
 use super::plan::PoolPlan;
 
 /// What the kernel keeps free at the start of each frame.
@@ -29,7 +30,7 @@ pub struct Pool {
     base: *mut u8,
     /// A power of two.
     frame_bytes: usize,
-    pub free: Vec<FrameDesc>,
+    pub free: FreeFrames,
     /// How many frames are in use.
     pub total: usize,
     /// How many frames the UMEM has. It is more than `total` where it was rounded up to whole huge pages.
@@ -81,6 +82,7 @@ impl Pool {
         // SAFETY: the range is the UMEM's mapping, and the advice does not change its contents.
         let _ = unsafe { madvise(base.cast(), bytes, MmapAdvise::MADV_DONTDUMP) };
         free.truncate(total);
+        let free = FreeFrames::new(free, frame_bytes, plan.usual_frames());
         Ok(Pool { umem, base: base.as_ptr(), frame_bytes, free, total, capacity })
     }
 

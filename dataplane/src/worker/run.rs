@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use peregrine_ebpf::layout::{DropReason, MAX_PORTS};
 use xsk_rs::FrameDesc;
 
 use super::forward::{Forwarder, Ports};
 use super::plan::{BATCH, Plan};
 use super::pool::Pool;
+use super::sleep::Sleep;
 use super::socket::{Place, Socket, SocketInfo};
 use super::{Control, Links, Memory, Progress, release_timeout};
 use crate::counters::PortCounters;
@@ -29,8 +29,7 @@ pub struct Worker {
     forwarder: Forwarder,
     /// For each pool, the places of its sockets.
     members: Vec<Range<usize>>,
-    /// Unlike `poll`, this visits only the sockets that are ready. Each visit to a zero-copy socket wakes its driver.
-    epoll: Epoll,
+    sleep: Sleep,
     control: Arc<Control>,
     icmp_per_second: u32,
     busy_poll: bool,
@@ -48,9 +47,7 @@ impl Worker {
         counters: Arc<PortCounters>,
         control: Arc<Control>,
     ) -> anyhow::Result<Worker> {
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        // Nobody reads the bell, so each ring must count once for every worker.
-        epoll.add(&control.bell, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))?;
+        let mut sleep = Sleep::new(&control.bell)?;
         let mut ports = Ports { sockets: Vec::new(), pools: Vec::new(), senders: Vec::new(), counters, links };
         let (mut members, mut memory) = (Vec::new(), Memory::default());
         for pool_plan in plan.pools(index, zero_copy) {
@@ -59,12 +56,14 @@ impl Worker {
                 let place = Place { port, queue, worker: index, pool: ports.pools.len() };
                 let socket = Socket::bind(&mut pool, &pool_plan, place, release_timeout(plan))
                     .with_context(|| format!("cannot bind an AF_XDP socket to queue {queue} of {}", port.name))?;
-                epoll.add(&socket.info.fd, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
                 ports.sockets.push(socket);
             }
             let mut senders = [None; MAX_PORTS];
             for place in pool_plan.senders() {
                 senders[pool_plan.queues[place].0.number.index()] = Some((first + place) as u16);
+            }
+            for (place, socket) in ports.sockets.iter().enumerate().skip(first) {
+                sleep.add(&socket.info, senders[socket.info.port.index()] == Some(place as u16))?;
             }
             memory.frames += pool.total as u64;
             memory.buffer_bytes += (pool.capacity * pool_plan.binding.frame_bytes()) as u64;
@@ -76,7 +75,7 @@ impl Worker {
         let (icmp_per_second, busy_poll) = (plan.icmp_per_second, plan.settings.busy_poll);
         let lingers = !plan.settings.cpus.is_empty() && !busy_poll;
         let forwarder = Forwarder::new(ports, icmp_per_second);
-        Ok(Worker { forwarder, members, epoll, control, icmp_per_second, busy_poll, lingers, memory })
+        Ok(Worker { forwarder, members, sleep, control, icmp_per_second, busy_poll, lingers, memory })
     }
 
     pub fn sockets(&self) -> Vec<Arc<SocketInfo>> {
@@ -118,7 +117,7 @@ impl Worker {
             }
             if !self.busy_poll {
                 // No event says that a frame has been sent, so look again, ever less often if a port is stuck.
-                let _ = self.epoll.wait(&mut [EpollEvent::empty(); 8], sending.then_some(nap_milliseconds));
+                self.sleep.wait(sending.then_some(nap_milliseconds));
                 nap_milliseconds = nap_milliseconds.saturating_mul(2);
             }
         }

@@ -245,11 +245,8 @@ impl Socket {
     /// Gives the kernel frames to receive into.
     #[inline]
     pub fn refill(&mut self, pool: &mut Pool) {
-        let from = pool.free.len().saturating_sub(self.stock - self.filling);
         // SAFETY: the frames are free, and leave the pool here.
-        let count = unsafe { self.fill.produce(&pool.free[from..]) };
-        pool.free.truncate(pool.free.len() - count);
-        self.filling += count;
+        self.filling += pool.free.hand_out(self.stock - self.filling, |frames| unsafe { self.fill.produce(frames) });
         if self.binding.busy_poll {
             let _ = recv(self.fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
@@ -277,12 +274,8 @@ impl Socket {
         } else {
             self.send_copies()
         }
-        let known = pool.free.len();
-        pool.free.resize(known + self.sending, FrameDesc::default());
-        // SAFETY: the descriptors are only written, and those that were not are cut off again.
-        let count = unsafe { self.completions.consume(&mut pool.free[known..]) };
-        pool.free.truncate(known + count);
-        self.sending -= count;
+        // SAFETY: the descriptors are only written.
+        self.sending -= pool.free.take_back(self.sending, |frames| unsafe { self.completions.consume(frames) });
     }
 
     /// Has a zero-copy driver look at the transmit ring.
