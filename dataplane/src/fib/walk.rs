@@ -32,14 +32,18 @@ impl Generation {
     /// The route that packets for `address` follow.
     pub fn longest_match(&self, address: IpAddr) -> Option<Route> {
         let host = Prefix::host(address);
-        let (mut entry, mut best) = (self.trie(host.family()), None);
-        for (level, &byte) in host.octets().iter().enumerate() {
-            let Some(node) = Node::at(&self.memory, entry, host.family(), level) else { break };
-            let record = node.records().rfind(|record| record.span().contains(&byte.into()));
-            best = record.map(|record| Route::new(host.shortened(8 * level as u8), record)).or(best);
-            entry = node.entry(byte);
-        }
-        best
+        self.match_from(self.trie(host.family()), 0, host)
+    }
+
+    /// The longest match in the node that `entry` points at, or below it. The deepest records are read first, since
+    /// each node's cost a cache miss.
+    fn match_from(&self, entry: u32, level: usize, host: Prefix) -> Option<Route> {
+        let byte = *host.octets().get(level)?;
+        let node = Node::at(&self.memory, entry, host.family(), level)?;
+        self.match_from(node.entry(byte), level + 1, host).or_else(|| {
+            let record = node.records().rfind(|record| record.span().contains(&byte.into()))?;
+            Some(Route::new(host.shortened(8 * level as u8), record))
+        })
     }
 
     /// The route in use for each prefix that `within` covers, in order.

@@ -24,7 +24,11 @@ use super::{Settings, Statistics};
 use crate::device;
 use crate::fib::{NetInterface, Published};
 
-const TURN: Duration = Duration::from_millis(50);
+/// The time between turns. Much of a turn's cost is the same however few samples it has, so it waits for about
+/// `WORTHWHILE` of them, within these bounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const WORTHWHILE: u32 = 512;
 /// The most samples that a turn takes from each queue, which bounds the exporter's use of its CPU.
 const TURN_SAMPLES: usize = 8192;
 /// How many samples are looked up in one generation of the FIB, which must not be held for long.
@@ -60,6 +64,8 @@ pub struct Exporter {
     counter_samples: HashMap<u32, (u32, u64)>,
     /// The total of lost samples, and when it last rose.
     losses: (u64, Option<Instant>),
+    /// Those of the present turn. The room is kept for the next.
+    observations: Vec<Observation>,
     paths: Paths,
     /// For the random samples, and for those of rules.
     talkers: [Talkers; 2],
@@ -86,6 +92,7 @@ impl Exporter {
             sources: [Source::default(); _],
             counter_samples,
             losses,
+            observations: Vec::new(),
             paths,
             talkers: [started; 2].map(Talkers::new),
             encoder,
@@ -95,8 +102,7 @@ impl Exporter {
 
     /// Runs until the router has gone.
     pub async fn run(mut self, mut changes: watch::Receiver<Option<Settings>>, mut requests: mpsc::Receiver<Request>) {
-        let (mut settings, mut turns) = (None::<Settings>, tokio::time::interval(TURN));
-        turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut settings, mut pause, mut due) = (None::<Settings>, SHORTEST_PAUSE, tokio::time::Instant::now());
         loop {
             tokio::select! {
                 biased;
@@ -105,9 +111,12 @@ impl Exporter {
                     self.configure(settings.is_some(), new.as_ref());
                     settings = new;
                 }
-                _ = turns.tick(), if settings.is_some() => {
+                () = tokio::time::sleep_until(due), if settings.is_some() => {
                     if let Some(settings) = &settings {
-                        self.turn(settings).await;
+                        let began = tokio::time::Instant::now();
+                        let samples = self.turn(settings).await;
+                        pause = (pause * WORTHWHILE / samples.max(1) as u32).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+                        due = began + pause;
                     }
                 }
                 request = requests.recv() => match request {
@@ -132,22 +141,31 @@ impl Exporter {
         }
         if settings.is_none() {
             // These would otherwise be exported as new when sampling is next turned on.
-            self.take_samples();
+            self.observe();
+            self.observations = Vec::new();
             problems::replace(OVERLOAD, None);
         }
     }
 
-    fn take_samples(&mut self) -> Vec<Sample> {
-        self.from_program.by_ref().take(TURN_SAMPLES).chain(self.from_workers.try_iter().take(TURN_SAMPLES)).collect()
+    /// Takes the samples that are waiting, and adds them to the observations. Gives how many they were.
+    fn observe(&mut self) -> usize {
+        let (from_program, from_workers) = (self.from_program.by_ref(), self.from_workers.try_iter());
+        let (mut generation, mut count) = (self.fib.load(), 0);
+        for sample in from_program.take(TURN_SAMPLES).chain(from_workers.take(TURN_SAMPLES)) {
+            self.observations.extend(Observation::new(&generation, sample));
+            count += 1;
+            if count % LOOKUPS == 0 {
+                generation = self.fib.load();
+            }
+        }
+        count
     }
 
-    async fn turn(&mut self, settings: &Settings) {
-        let (mut samples, mut observations) = (self.take_samples().into_iter(), Vec::new());
-        self.statistics.samples.add(samples.len() as u64);
-        while samples.len() > 0 {
-            let generation = self.fib.load();
-            observations.extend(samples.by_ref().take(LOOKUPS).filter_map(|it| Observation::new(&generation, it)));
-        }
+    /// Gives how many samples it took.
+    async fn turn(&mut self, settings: &Settings) -> usize {
+        let samples = self.observe();
+        let mut observations = std::mem::take(&mut self.observations);
+        self.statistics.samples.add(samples as u64);
         self.statistics.unanswered.add(self.paths.attach(&settings.controlplane, &mut observations).await);
 
         let now = Instant::now();
@@ -163,6 +181,9 @@ impl Exporter {
         self.encoder.flush(settings.agent, uptime, |datagram| self.collectors.send(datagram, &self.statistics));
         self.collectors.review();
         self.review_losses(now);
+        observations.clear();
+        self.observations = observations;
+        samples
     }
 
     fn has_large_index(&self) -> bool {

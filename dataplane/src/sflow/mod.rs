@@ -2,7 +2,7 @@
 //!
 //! Whoever ends a packet's way may sample it: the XDP program (`sampling.h`), or a worker (`sampler`). So each packet
 //! has one chance, and a sample has the packet's real outcome. Neither of them wakes anybody. The exporter's thread
-//! collects the samples twenty times a second, so no sampling rate can hold up routes or neighbours.
+//! collects the samples five to twenty times a second, so no sampling rate can hold up routes or neighbours.
 //!
 //! | Part | Job |
 //! |---|---|
