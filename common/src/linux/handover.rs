@@ -75,11 +75,15 @@ impl Host {
             |link: &Link| dataplane.interfaces.contains(&link.name) || dataplane.interface.contains_key(&link.name);
         let below = |link: &Link, parent: Option<u32>| self.links.get(&parent.filter(|_| link.master.is_none())?);
         let is_named_or_vlan = |link: &Link| named(link) || below(link, link.vlan.map(|it| it.0)).is_some_and(named);
-        let is_macvlan = |link: &Link| {
+        let is_port = |link: &Link| {
             let parent = link.macvlan.filter(|it| it.1 == MacvlanMode::OwnMac).map(|it| it.0);
-            below(link, parent).is_some_and(is_named_or_vlan) && !self.has_macvlan_siblings(link)
+            // A macvlan of a port is left to the kernel while it has siblings, even if the file names it.
+            match below(link, parent).is_some_and(is_named_or_vlan) {
+                true => !self.has_macvlan_siblings(link),
+                false => is_named_or_vlan(link),
+            }
         };
-        self.links.values().filter(|link| is_named_or_vlan(link) || is_macvlan(link)).map(|link| link.index).collect()
+        self.links.values().filter(|link| is_port(link)).map(|link| link.index).collect()
     }
 
     /// The networks in the local table that win over every longer route in the main table.
