@@ -102,14 +102,15 @@ fn fail_over<T>(start: fn(&Node, u8) -> Result<T>, ipv6_gateway: &str) -> Result
     switch.ip("link set p1 master br0; link set p2 master br0; link set p3 master br0")?;
     let (_bird, _master, _backup) = (upstream.bird(&bird)?, start(&first, 200)?, start(&second, 100)?);
 
+    // A port is not bound twice: a child that another test is starting may still hold the earlier socket.
     let wait_forwarded_by = |router: &Peregrine| {
         BEYOND.iter().try_for_each(|&address| {
-            let receiver = upstream.enter(|| Ok(UdpSocket::bind("[::]:9")?))?;
+            let receiver = upstream.enter(|| Ok(UdpSocket::bind("[::]:0")?))?;
             let sender = host.enter(|| Ok(UdpSocket::bind("[::]:0")?))?;
             receiver.set_nonblocking(true)?;
             let before = router.port("eth1")?.counters.forwarded_in_xdp;
             wait_until(&format!("packets to reach {address}"), || {
-                sender.send_to(b"", (address, 9))?;
+                sender.send_to(b"", (address, receiver.local_addr()?.port()))?;
                 Ok(receiver.recv(&mut []).is_ok() && router.port("eth1")?.counters.forwarded_in_xdp >= before + 5)
             })
         })
