@@ -6,6 +6,12 @@
 #include "sampling.h"
 #include "split.h"
 
+/*
+ * The packet that is on this path. The verifier follows each value on the stack, and would go through the path once for
+ * every combination of them. Of a map it knows nothing.
+ */
+MAP(packets, MAP_PERCPU_ARRAY, 4, sizeof(struct packet), 1);
+
 /* The length of the whole frame. The kernel is not asked when the packet ends where the first buffer does. */
 INLINE u64 frame_length(struct xdp_md *ctx, const struct packet *packet)
 {
@@ -88,22 +94,26 @@ enum { NEEDS_COPY = XDP_ABORTED };
 INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 port,
 			union arrival arrival, void *copy)
 {
-	struct packet packet = {
+	struct packet *packet = only_value(&packets);
+
+	if (!packet)
+		return XDP_PASS;
+	*packet = (struct packet){
 		.copied = copy, .root = READ(state->root), .interface = port, .ip_at = ETHERNET_BYTES, .ip_length = NOT_IP
 	};
 	u32 socket = ctx->rx_queue_index < MAX_QUEUES ? port * MAX_QUEUES + ctx->rx_queue_index : ~0u;
 	bool owned = READ(state->owner) & OWNER_MASK;
 	bool refused = arrival.outcome && arrival.outcome != TO_HOST;
 
-	if (unlikely(!packet.root || (!owned && bpf_ktime_get_coarse_ns() >= READ(state->deadline))))
+	if (unlikely(!packet->root || (!owned && bpf_ktime_get_coarse_ns() >= READ(state->deadline))))
 		return !refused && (arrival.outcome || filter_orphan(ctx, port) == TO_HOST) ? XDP_PASS : XDP_DROP;
-	packet.for_kernel = arrival.outcome;
+	packet->for_kernel = arrival.outcome;
 	if (owned && READ(state->divert))
-		packet.divert = bpf_map_lookup_elem(&sockets, &socket) != 0;
+		packet->divert = bpf_map_lookup_elem(&sockets, &socket) != 0;
 
 	void *frame = copy ?: (void *)(long)ctx->data;
 	void *end = copy ? copy + copy_headers(ctx, copy) : (void *)(long)ctx->data_end;
-	u64 outcome = unlikely(refused) ? note_refusal(&packet, arrival) : decide(ctx, state, &packet, port, frame, end);
+	u64 outcome = unlikely(refused) ? note_refusal(packet, arrival) : decide(ctx, state, packet, port, frame, end);
 
 	if (!copy && unlikely(outcome == SPLIT_HEADERS))
 		return NEEDS_COPY;
@@ -111,32 +121,32 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 
 	in[COUNTER_RX_PACKETS]++;
 	if (likely(outcome == FORWARD)) {
-		const struct Interface *out = interface_at(state, interface_of(packet.link));
-		u64 out_port = request_redirect(ctx, state, &packet, port, out);
+		const struct Interface *out = interface_at(state, interface_of(packet->link));
+		u64 out_port = request_redirect(ctx, state, packet, port, out);
 		u64 filtered = 0;
 
 		if (likely(out_port < MAX_PORTS) && unlikely(READ(out->flags) & INTERFACE_FILTER_OUT))
-			filtered = (u32)filter_departure(ctx, packet.ip_at, packet.ipv6, interface_of(packet.link),
-							 packet.edits);
+			filtered = (u32)filter_departure(ctx, packet->ip_at, packet->ipv6, interface_of(packet->link),
+							 packet->edits);
 		if (likely(out_port < MAX_PORTS && !filtered)) {
-			u64 identity = READ(out->identity), bytes = packet.ip_at + packet.ip_length;
+			u64 identity = READ(out->identity), bytes = packet->ip_at + packet->ip_length;
 
 			if (unlikely(READ(state->traced)) &&
-			    !trace(ctx, packet.ip_at, packet.interface, FORWARD, packet.adjacency))
+			    !trace(ctx, packet->ip_at, packet->interface, FORWARD, packet->adjacency))
 				in[COUNTER_UNTRACED]++;
-			offer_sample(ctx, state, in, port, &packet, FORWARD);
-			u64 length = frame_length(ctx, &packet);
+			offer_sample(ctx, state, in, port, packet, FORWARD);
+			u64 length = frame_length(ctx, packet);
 
 			in[COUNTER_RX_BYTES] += length;
 			if (copy && !pull_headers(ctx)) {
 				in[DROP_TX_FULL]++;
 				return XDP_DROP;
 			}
-			apply_mark(ctx, &packet);
-			/* Padding is not part of the packet. */
+			apply_mark(ctx, packet);
+			/* Padding is not part of the packet-> */
 			if (unlikely(length > bytes))
 				bpf_xdp_adjust_tail(ctx, bytes - length);
-			if (unlikely(!rewrite(ctx, &packet, identity))) {
+			if (unlikely(!rewrite(ctx, packet, identity))) {
 				in[DROP_TX_FULL]++;
 				return XDP_DROP;
 			}
@@ -145,23 +155,23 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 
 			in[COUNTER_GENERAL_PATH]++;
 			sent[COUNTER_TX_PACKETS]++;
-			sent[COUNTER_TX_BYTES] += ETHERNET_BYTES + (vlan_of(identity) ? TAG_BYTES : 0) + packet.ip_length;
+			sent[COUNTER_TX_BYTES] += ETHERNET_BYTES + (vlan_of(identity) ? TAG_BYTES : 0) + packet->ip_length;
 			return XDP_REDIRECT;
 		}
 		outcome = filtered ?: PUNT;
 	}
 
-	in[COUNTER_RX_BYTES] += frame_length(ctx, &packet);
+	in[COUNTER_RX_BYTES] += frame_length(ctx, packet);
 	/* A packet's class follows from its destination's route, which says nothing of one that FlowSpec redirects. */
-	if (outcome >= PUNT && outcome != PUNT_REJECTED && owned && !redirecting_rule(packet.edits) &&
-	    (!packet.divert || READ(state->divert) & DIVERT_SCREENED))
-		outcome = limit_punt(ctx, packet.ip_at, packet.interface, packet.root, port) ?: outcome;
-	else if (outcome == TO_HOST && !packet.classified)
-		outcome = limit_for_host(ctx, packet.ip_at, packet.interface, packet.root, port);
+	if (outcome >= PUNT && outcome != PUNT_REJECTED && owned && !redirecting_rule(packet->edits) &&
+	    (!packet->divert || READ(state->divert) & DIVERT_SCREENED))
+		outcome = limit_punt(ctx, packet->ip_at, packet->interface, packet->root, port) ?: outcome;
+	else if (outcome == TO_HOST && !packet->classified)
+		outcome = limit_for_host(ctx, packet->ip_at, packet->interface, packet->root, port);
 	OPAQUE(outcome);
 	if (outcome >= PUNT) {
 		if ((READ(state->owner) & OWNER_MASK) && bpf_redirect_map(&sockets, socket, XDP_DROP) == XDP_REDIRECT) {
-			offer_sample(ctx, state, in, port, &packet, PUNT);
+			offer_sample(ctx, state, in, port, packet, PUNT);
 			return XDP_REDIRECT;
 		}
 		if (outcome == PUNT_OR_PASS)
@@ -171,12 +181,12 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	}
 	OPAQUE(outcome);
 	in[outcome % COUNTER_SLOTS]++;
-	if (unlikely(READ(state->traced)) && !trace(ctx, packet.ip_at, packet.interface, outcome, 0))
+	if (unlikely(READ(state->traced)) && !trace(ctx, packet->ip_at, packet->interface, outcome, 0))
 		in[COUNTER_UNTRACED]++;
-	offer_sample(ctx, state, in, port, &packet, outcome);
+	offer_sample(ctx, state, in, port, packet, outcome);
 	if (outcome != TO_HOST)
 		return XDP_DROP;
-	apply_mark(ctx, &packet);
+	apply_mark(ctx, packet);
 	return XDP_PASS;
 }
 

@@ -14,23 +14,36 @@ INLINE bool member_leaves_by(struct State *state, u32 action, u32 interface)
 	return action == (ACTION_ON_LINK | interface);
 }
 
+enum { MEMBER_LEAVES = 1, LAST_MEMBER = 2 };
+
+/* What holds of the member of a multipath list at `offset`. It is verified once, and not for each turn of the loop. */
+OUT_OF_LINE int judge_member(u32 offset, u32 interface)
+{
+	struct State *state = only_value(&fib);
+
+	if (!state)
+		return LAST_MEMBER;
+	const u32 *pair = WORDS_AT(state, (u64)offset, last_word, LAST_MEMBER);
+	u32 hop = pair[1];
+
+	if (kind_of(hop) == ACTION_LIMITED)
+		hop = WORDS_AT(state, (u64)(hop & ACTION_ARGUMENT), last_word, LAST_MEMBER)[1];
+	return member_leaves_by(state, hop, interface) ? MEMBER_LEAVES : pair[0] == ~0u ? LAST_MEMBER : 0;
+}
+
 /* Whether any of an action's next hops is on an interface. */
 OUT_OF_LINE int leaves_by(u32 action, u32 interface)
 {
 	struct State *state = only_value(&fib);
-	u64 offset = (action & ACTION_ARGUMENT) + 1;
 
-	if (!state)
-		return 0;
 	if (kind_of(action) != ACTION_MULTIPATH)
-		return member_leaves_by(state, action, interface);
-	for (int member = 0; member < MAX_MEMBERS; member++, offset += 2) {
-		const u32 *pair = WORDS_AT(state, offset, last_word, 0);
+		return state && member_leaves_by(state, action, interface);
+#pragma nounroll
+	for (int member = 0; member < MAX_MEMBERS; member++) {
+		int found = judge_member((action & ACTION_ARGUMENT) + 1 + 2 * member, interface);
 
-		if (member_leaves_by(state, within_mtu(pair[1], 0), interface))
-			return 1;
-		if (pair[0] == ~0u)
-			break;
+		if (found)
+			return found == MEMBER_LEAVES;
 	}
 	return 0;
 }
