@@ -62,7 +62,7 @@ pub enum Command {
     Lab(peregrine_bench::demo::LabArgs),
     /// Measure Peregrine beside the alternatives
     #[command(subcommand)]
-    Bench(peregrine_bench::BenchCommand),
+    Bench(peregrine_bench::Benchmark),
     /// Print a shell's completion script
     Completions(manual::Completions),
     /// Print the man page

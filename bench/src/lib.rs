@@ -17,4 +17,4 @@ pub mod report;
 pub mod table;
 pub mod traffic;
 
-pub use command::BenchCommand;
+pub use command::{BenchCommand, Benchmark};
