@@ -143,7 +143,7 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 				return XDP_DROP;
 			}
 			apply_mark(ctx, packet);
-			/* Padding is not part of the packet-> */
+			/* Padding is not part of the packet. */
 			if (unlikely(length > bytes))
 				bpf_xdp_adjust_tail(ctx, bytes - length);
 			if (unlikely(!rewrite(ctx, packet, identity))) {

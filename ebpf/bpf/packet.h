@@ -23,7 +23,7 @@ enum { IP_HEADERS_BYTES = 60 };
 enum { NOT_IP = 1 << 20 };
 
 struct packet {
-	/* Whether its headers are being read from a copy. The compiler knows which. */
+	/* Whether its headers are being read from a copy. */
 	bool copied;
 	/* Whether self-protection has judged it already. */
 	bool classified;

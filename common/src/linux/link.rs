@@ -128,6 +128,11 @@ impl Link {
             || (kind == "tun" && self.mac.is_none())
     }
 
+    /// Whether it has a virtual router's MAC, for either family (RFC 9568 section 7.3).
+    pub fn has_vrrp_mac(&self) -> bool {
+        matches!(self.mac, Some([0, 0, 0x5e, 0, 1 | 2, _]))
+    }
+
     /// Whether the device wraps packets for another network.
     pub fn is_tunnel(&self) -> bool {
         const PLAIN: [&str; 10] =

@@ -52,8 +52,7 @@ impl Host {
 
 /// The parent of a macvlan in `bridge` mode. FRR's VRRP uses that mode too, and only to receive.
 fn switching_parent(link: &Link) -> Option<u32> {
-    let is_vrrp = matches!(link.mac, Some([0, 0, 0x5e, 0, 1 | 2, _]));
-    link.macvlan.filter(|_| link.macvlan_switches && !is_vrrp).map(|(parent, _)| parent)
+    link.macvlan.filter(|_| link.macvlan_switches && !link.has_vrrp_mac()).map(|(parent, _)| parent)
 }
 
 /// From `struct ifinfomsg` and its IPv6 attributes: the link's index and IPv6 MTU, if that is below its own.

@@ -198,7 +198,7 @@ impl Filters {
                 Some(_) if link.master.is_none() => return None,
                 Some(_) => "it is a bond's member: give the filter to the bond",
                 // A VRRP backup's macvlan is sent nothing to forward.
-                None if link.macvlan.is_some() && matches!(link.mac, Some([0, 0, 0x5e, 0, 1 | 2, _])) => return None,
+                None if link.macvlan.is_some() && link.has_vrrp_mac() => return None,
                 None if link.macvlan.is_some() => "this macvlan is left to the kernel: give the filter to its parent",
                 None => "it is not one of the dataplane's interfaces",
             };
