@@ -1,15 +1,44 @@
 //! Sets of numbers.
 
 use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::ops::RangeInclusive;
+use std::sync::{Arc, LazyLock};
+
+use foldhash::fast::RandomState;
 
 /// Any set of the values of a header field, kept as ranges that are sorted and do not touch.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Values(Vec<(u32, u32)>);
+///
+/// A test of one TCP flag has 2,048 ranges, and thousands of rules may make it. So clones share their ranges, and are
+/// hashed and compared without reading them.
+#[derive(Clone, Eq)]
+pub struct Values {
+    ranges: Arc<[(u32, u32)]>,
+    /// A hash of the ranges, with a key that no neighbour knows.
+    digest: u64,
+}
+
+impl PartialEq for Values {
+    fn eq(&self, other: &Values) -> bool {
+        Arc::ptr_eq(&self.ranges, &other.ranges) || (self.digest == other.digest && self.ranges == other.ranges)
+    }
+}
+
+impl Hash for Values {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.digest.hash(state);
+    }
+}
+
+impl Default for Values {
+    fn default() -> Values {
+        Values::from_ranges([])
+    }
+}
 
 impl Values {
     pub fn one(value: u32) -> Values {
-        Values(vec![(value, value)])
+        Values::range(value..=value)
     }
 
     pub fn range(range: RangeInclusive<u32>) -> Values {
@@ -25,7 +54,8 @@ impl Values {
             kept.1 = if touches { kept.1.max(next.1) } else { kept.1 };
             touches
         });
-        Values(ranges)
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        Values { digest: HASHER.hash_one(&ranges), ranges: ranges.into() }
     }
 
     /// The values from 0 to `max` that `admits` is true of.
@@ -35,21 +65,21 @@ impl Values {
 
     /// The ranges, in rising order.
     pub fn ranges(&self) -> impl Iterator<Item = RangeInclusive<u32>> + Clone {
-        self.0.iter().map(|&(first, last)| first..=last)
+        self.ranges.iter().map(|&(first, last)| first..=last)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.ranges.is_empty()
     }
 
     pub fn contains(&self, value: u32) -> bool {
-        self.0.get(self.0.partition_point(|range| range.1 < value)).is_some_and(|range| range.0 <= value)
+        self.ranges.get(self.ranges.partition_point(|range| range.1 < value)).is_some_and(|range| range.0 <= value)
     }
 
     /// Whether it has every value of `other`.
     pub fn covers(&self, other: &Values) -> bool {
-        other.0.iter().all(|&(first, last)| {
-            let found = self.0.get(self.0.partition_point(|range| range.1 < first));
+        other.ranges.iter().all(|&(first, last)| {
+            let found = self.ranges.get(self.ranges.partition_point(|range| range.1 < first));
             found.is_some_and(|range| range.0 <= first && last <= range.1)
         })
     }
@@ -65,7 +95,7 @@ impl Values {
     /// The values from 0 to `max` that it does not have.
     pub fn complement(&self, max: u32) -> Values {
         let (mut gaps, mut next) = (Vec::new(), Some(0));
-        for &(first, last) in &self.0 {
+        for &(first, last) in self.ranges.iter() {
             gaps.extend(next.zip(first.checked_sub(1)).map(|(from, to)| from..=to.min(max)));
             next = last.checked_add(1);
         }
@@ -79,10 +109,16 @@ impl FromIterator<u32> for Values {
     }
 }
 
+impl fmt::Debug for Values {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Values({self})")
+    }
+}
+
 /// Such as `53,1024-2048`.
 impl fmt::Display for Values {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (at, &(first, last)) in self.0.iter().enumerate() {
+        for (at, &(first, last)) in self.ranges.iter().enumerate() {
             write!(f, "{}{first}", if at == 0 { "" } else { "," })?;
             if last != first {
                 write!(f, "-{last}")?;

@@ -1,8 +1,9 @@
 //! One rule: from its components to the classifier's conditions, and from its actions to what packets read.
 
+use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use peregrine_common::Prefix;
 use peregrine_common::flowspec::channel::Message;
@@ -12,6 +13,9 @@ use peregrine_ebpf::layout::*;
 
 use super::selection::{Reason, fault};
 use crate::classifier::{Limit, MeterId};
+
+/// How many sets of TCP flags are kept for later rules to share.
+const MAX_RECENT_FLAGS: usize = 32;
 
 pub struct Rule {
     pub flow: Flow,
@@ -112,9 +116,19 @@ fn conditions(flow: &Flow) -> Match {
 /// The comparisons are made once for each value of the bits that they read, which are usually one or two.
 fn tcp_flags(terms: Terms<'_>) -> Values {
     let (read, mut known) = (terms.bits_read(), [None; Field::TcpFlags.max() as usize + 1]);
-    Values::from_fn(Field::TcpFlags.max(), |flags| {
+    shared(Values::from_fn(Field::TcpFlags.max(), |flags| {
         *known[(flags & read) as usize].get_or_insert_with(|| terms.admit(flags))
-    })
+    }))
+}
+
+/// An equal set that a recent rule has, if there is one. Each takes up to 16 KiB, and a detector's rules have the same few.
+fn shared(flags: Values) -> Values {
+    static RECENT: Mutex<VecDeque<Values>> = Mutex::new(VecDeque::new());
+    let mut recent = RECENT.lock().unwrap_or_else(PoisonError::into_inner);
+    let earlier = recent.iter().position(|it| *it == flags).and_then(|at| recent.remove(at));
+    recent.truncate(MAX_RECENT_FLAGS - 1);
+    recent.push_front(earlier.unwrap_or(flags));
+    recent[0].clone()
 }
 
 /// FlowSpec's bits for a packet that has these bits of [`fragment`].
