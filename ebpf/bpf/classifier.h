@@ -8,10 +8,13 @@
 
 #include "packet_key.h"
 
-/* The loader supplies this map, with a value of the configured size. */
-MAP(rule_memory, MAP_ARRAY, 4, 8, 1);
-/* One less than that size, without its slack. The loader sets it. */
-const volatile u64 rule_mask = 0;
+INLINE const void *the_rules(void)
+{
+	return LINKED(const void *, rule_memory);
+}
+
+/* One less than the size of the rule memory, without its slack. */
+#define RULE_MASK LINKED(u64, rule_mask)
 
 /* What is at an offset. The verifier is told by the mask that it is within the memory. */
 INLINE const void *masked(const void *rules, u64 mask, u64 offset)
@@ -20,7 +23,7 @@ INLINE const void *masked(const void *rules, u64 mask, u64 offset)
 	return rules + (offset & mask);
 }
 
-#define RULE_WORD(rules, offset) (*(const u32 *)masked(rules, rule_mask, offset))
+#define RULE_WORD(rules, offset) (*(const u32 *)masked(rules, RULE_MASK, offset))
 
 INLINE u64 lesser(u64 a, u64 b)
 {
@@ -45,12 +48,10 @@ INLINE u64 step(const void *rules, u64 mask, u64 at, const bool ipv6, const u64 
 /* Walks from any node of a tree to the class of an address. */
 OUT_OF_LINE int walk_to_class(u32 from, u64 high, u64 low)
 {
-	const void *rules = only_value(&rule_memory);
-	const u64 mask = rule_mask;
+	const void *rules = the_rules();
+	const u64 mask = RULE_MASK;
 	u64 at = from;
 
-	if (!rules)
-		return 0;
 #pragma nounroll
 	for (int depth = 0; depth < MAX_TREE_DEPTH; depth++) {
 		const struct TreeNode *node = masked(rules, mask, at);
@@ -98,10 +99,10 @@ MAP(found_classes, MAP_PERCPU_ARRAY, 4, sizeof(struct classes), 1);
 /* The class of a packet in one of a classifier's extra fields. */
 OUT_OF_LINE int extra_class(u32 classifier, u32 number, const struct Key *key)
 {
-	const void *rules = only_value(&rule_memory);
-	const u64 mask = rule_mask;
+	const void *rules = the_rules();
+	const u64 mask = RULE_MASK;
 
-	if (!rules || !key)
+	if (!key)
 		return 0;
 	const struct ExtraField *field = masked(rules, mask, classifier + __builtin_offsetof(struct ClassifierHead, extras) +
 								     number * sizeof(struct ExtraField));
@@ -134,10 +135,10 @@ INLINE u32 lowest_rule(const void *rules, u64 mask, u64 table, u64 word)
 /* The first match that is not before rule `from`, in one of the blocks that the class at `anchor_at` names. */
 OUT_OF_LINE int search_block(const struct classes *classes, u32 anchor_at, u32 number, u32 from)
 {
-	const void *rules = only_value(&rule_memory);
-	const u64 mask = rule_mask;
+	const void *rules = the_rules();
+	const u64 mask = RULE_MASK;
 
-	if (!rules || !classes)
+	if (!classes)
 		return NO_RULE;
 	const struct Class *anchor = masked(rules, mask, anchor_at);
 	u64 word = ~0ull, block = (u16)(anchor->block + 8 * number), table = anchor->rules + RULE_TABLE_BYTES * number;
@@ -207,11 +208,11 @@ INLINE int search_core(const void *rules, u64 mask, const struct ClassifierHead 
 /* The number of the first rule that matches and is not before rule `from`, or NO_RULE. It changes nothing. */
 OUT_OF_LINE int classify(u32 classifier, const struct Key *key, u32 from)
 {
-	const void *rules = only_value(&rule_memory);
-	const u64 mask = rule_mask;
+	const void *rules = the_rules();
+	const u64 mask = RULE_MASK;
 	core_classes core;
 
-	if (!rules || !key)
+	if (!key)
 		return NO_RULE;
 	const struct ClassifierHead *head = masked(rules, mask, classifier);
 

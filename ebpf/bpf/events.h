@@ -76,10 +76,10 @@ INLINE bool wanted(struct xdp_md *ctx, const struct TraceFilter *filter, u32 ip_
 /* Copies a packet to the trace, if it passes the filter. Gives 0 if it did but the ring was full. */
 OUT_OF_LINE int trace(struct xdp_md *ctx, u32 ip_at, u32 interface, u32 outcome, u32 adjacency)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	u32 class = outcome < COUNTER_DROPS ? outcome : COUNTER_DROPS;
 
-	if (!state || !(READ(state->traced) >> class & 1) || !(READ(state->owner) & OWNER_MASK))
+	if (!(READ(state->traced) >> class & 1) || !(READ(state->owner) & OWNER_MASK))
 		return 1;
 	if ((state->trace.interface && state->trace.interface != interface + 1) || !wanted(ctx, &state->trace, ip_at))
 		return 1;

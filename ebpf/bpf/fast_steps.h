@@ -52,16 +52,11 @@ INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 
 	return is_sample_due(state, counters, port, counters[COUNTER_RX_PACKETS]);
 }
 
-/* The part of match_in that is FlowSpec's. It declines a packet whose first rule lets later ones apply. */
-INLINE u32 match_flowspec(struct State *state, const struct packet *packet, const bool ipv6, void *ip, void *end,
-			  const struct Key *key, struct matches *matches, u32 *action)
+/* Takes the first FlowSpec rule that a packet matches, and declines the packet if that rule lets later ones apply. */
+INLINE u32 take_flow_rule(struct State *state, const struct packet *packet, const bool ipv6, void *ip, void *end,
+			  u32 table, u32 number, struct matches *matches, u32 *action)
 {
-	const void *rules = only_value(&rule_memory);
-	u32 table, classifier = rules ? flow_classifier(rules, ipv6, &table) : 0;
-
-	if (!classifier)
-		return STEP_GO_ON;
-	u32 number = classify(classifier, key, 0);
+	const void *rules = the_rules();
 
 	if (number == NO_RULE)
 		return STEP_GO_ON;
@@ -83,30 +78,44 @@ INLINE u32 match_flowspec(struct State *state, const struct packet *packet, cons
 INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 		    void *ip, void *end, struct matches *matches, u32 *action)
 {
+	struct filter_matches *filters = &matches->filters;
+	u32 table = 0, classifier = 0;
 	struct Key key;
 
-	if (unlikely(!read_plain_key(&key, ipv6, ip, end)) &&
-	    (flags & INTERFACE_FILTER_IN || !read_key(ctx, packet->ip_at, ipv6, &key)))
+	if (flags & INTERFACE_FILTER_IN &&
+	    unlikely(!match_filter_quickly(ctx, packet, ipv6, filters, packet->interface, flags, FILTER_IN)) &&
+	    unlikely(!read_plain_key(&key, ipv6, ip, end) || !match_filter(filters, packet->interface, flags, FILTER_IN, &key)))
 		return STEP_DECLINE;
-	if (flags & INTERFACE_FILTER_IN) {
-		if (unlikely(!match_filter(&matches->filters, packet->interface, flags, FILTER_IN, &key)))
+	if (action_of(filters->verdicts[FILTER_IN]) == VERDICT_DROP)
+		return STEP_ENDS;
+	if (flags & INTERFACE_FLOWSPEC)
+		classifier = flow_classifier(the_rules(), ipv6, &table);
+	if (!classifier)
+		return STEP_GO_ON;
+	u64 head = find_candidate(ctx, packet->ip_at, ipv6, classifier);
+	u32 number = rule_in(head);
+
+	if (unlikely(action_in(head) == CANDIDATE_UNSURE)) {
+		if (unlikely(!read_plain_key(&key, ipv6, ip, end)) && !read_key(ctx, packet->ip_at, ipv6, &key))
 			return STEP_DECLINE;
-		if (action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP)
-			return STEP_ENDS;
+		number = classify(classifier, &key, 0);
 	}
-	return flags & INTERFACE_FLOWSPEC ? match_flowspec(state, packet, ipv6, ip, end, &key, matches, action) : STEP_GO_ON;
+	return take_flow_rule(state, packet, ipv6, ip, end, table, number, matches, action);
 }
 
 /* Matches a packet that can leave by the interface of `packet->link`, whose flags are `out_flags`. */
 INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 out_flags,
 		     const bool ipv6, void *ip, void *end, struct matches *matches)
 {
+	u32 egress = interface_of(packet->link);
 	struct Key key;
 
+	if (likely(match_filter_quickly(ctx, packet, ipv6, &matches->filters, egress, out_flags, FILTER_OUT)))
+		return STEP_GO_ON;
 	if (unlikely(!read_plain_key(&key, ipv6, ip, end)))
 		return STEP_DECLINE;
 	mark_key(&key, matches->flow_mark);
-	if (unlikely(!match_filter(&matches->filters, interface_of(packet->link), out_flags, FILTER_OUT, &key)))
+	if (unlikely(!match_filter(&matches->filters, egress, out_flags, FILTER_OUT, &key)))
 		return STEP_DECLINE;
 	return STEP_GO_ON;
 }

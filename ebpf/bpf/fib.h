@@ -6,9 +6,9 @@
 /* False only if the action for an address is surely not to pass it to the kernel. */
 INLINE bool may_be_the_kernels(const struct State *state, u64 root, bool ipv6, struct address to)
 {
-	u64 filter = WORDS_AT(state, root, last_word, 1)[ROOT_KERNEL_FILTER], bit = ipv6 << 16 | NET16(to.first);
+	u64 filter = WORDS_AT(state, root, LAST_WORD, 1)[ROOT_KERNEL_FILTER], bit = ipv6 << 16 | NET16(to.first);
 
-	return !filter || *WORDS_AT(state, filter + bit / 32, last_word, 1) >> bit % 32 & 1;
+	return !filter || *WORDS_AT(state, filter + bit / 32, LAST_WORD, 1) >> bit % 32 & 1;
 }
 
 INLINE u32 kind_of(u32 action)
@@ -55,13 +55,11 @@ INLINE bool may_be_local(const struct State *state, u32 address)
 /* The action of the member that takes a flow (the hash-threshold method of RFC 2992). */
 OUT_OF_LINE int choose_member(u32 action, u32 hash)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	u64 offset = (action & ACTION_ARGUMENT) + 1;
 
-	if (!state)
-		return ACTION_NO_ROUTE;
 	for (int member = 0; member < MAX_MEMBERS; member++, offset += 2) {
-		const u32 *pair = WORDS_AT(state, offset, last_word, ACTION_NO_ROUTE);
+		const u32 *pair = WORDS_AT(state, offset, LAST_WORD, ACTION_NO_ROUTE);
 
 		if (hash <= pair[0])
 			return pair[1];
@@ -72,7 +70,7 @@ OUT_OF_LINE int choose_member(u32 action, u32 hash)
 /* choose_member, with no call and no branch on the hash for a list of two. No branch predictor can guess a hash. */
 INLINE u32 choose_member_inline(const struct State *state, u32 action, u32 hash)
 {
-	const u32 *list = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), last_word, ACTION_NO_ROUTE);
+	const u32 *list = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), LAST_WORD, ACTION_NO_ROUTE);
 
 	if (unlikely(list[0] != 2))
 		return choose_member(action, hash);
@@ -85,11 +83,8 @@ INLINE u32 choose_member_inline(const struct State *state, u32 action, u32 hash)
 /* The next hop of a route that has an MTU, if a packet of this length fits. Else an action that is punted. */
 OUT_OF_LINE int next_hop_if_fits(u32 action, u32 length)
 {
-	const struct State *state = only_value(&fib);
-
-	if (!state)
-		return ACTION_UNREACHABLE;
-	const u32 *limit = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), last_word, ACTION_UNREACHABLE);
+	const struct State *state = the_fib();
+	const u32 *limit = WORDS_AT(state, (u64)(action & ACTION_ARGUMENT), LAST_WORD, ACTION_UNREACHABLE);
 
 	return length <= limit[0] ? limit[1] : ACTION_UNREACHABLE;
 }
@@ -103,10 +98,7 @@ INLINE u32 within_mtu(u32 member, u32 length)
 /* The adjacency of a destination on a connected network, or 0. */
 OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 {
-	struct State *state = only_value(&fib);
-
-	if (!state)
-		return 0;
+	struct State *state = the_fib();
 	u64 hash = mix(mix(mix(state->neighbor_seed, first), second), interface);
 	const u16 *bucket = state->neighbors[hash % NEIGHBOR_BUCKETS];
 
@@ -128,7 +120,7 @@ OUT_OF_LINE int find_neighbor(u32 interface, u32 version, u64 first, u64 second)
 
 INLINE const struct Extension *extension(const struct State *state)
 {
-	return (const void *)state + extension_at;
+	return (const void *)state + EXTENSION_AT;
 }
 
 INLINE const struct InterfaceExtension *extension_of(const struct State *state, u64 interface)
@@ -140,7 +132,7 @@ INLINE const struct InterfaceExtension *extension_of(const struct State *state, 
 /* Whether this CPU can redirect to a port that has INTERFACE_FEW_QUEUES. */
 OUT_OF_LINE int cpu_has_queue(u32 port)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 
-	return state && bpf_get_smp_processor_id() < READ(extension_of(state, port)->redirect_cpus);
+	return bpf_get_smp_processor_id() < READ(extension_of(state, port)->redirect_cpus);
 }

@@ -10,6 +10,7 @@
 #include "meter.h"
 #include "packet.h"
 #include "stacked.h"
+#include "tuples.h"
 
 enum { TYPE_SERVICE_VLAN = 0x88a8, MAX_TAGS = 8 };
 
@@ -25,7 +26,7 @@ INLINE u32 filter_directory(const void *rules)
 /* The offset of an interface's filter, UNFILTERED, or 0 if the directory does not know the interface. */
 INLINE u32 filter_of(const void *rules, u32 directory, u64 interface, u32 direction)
 {
-	const struct FilterDirectory *found = masked(rules, rule_mask, directory);
+	const struct FilterDirectory *found = masked(rules, RULE_MASK, directory);
 
 	OPAQUE(interface);
 	return likely(directory) ? found->filters[interface % MAX_INTERFACES][direction & 1] : 0;
@@ -36,7 +37,7 @@ INLINE u32 verdict_of(const void *rules, u32 filter_at, const struct Key *key)
 {
 	if (unlikely(filter_at <= UNFILTERED))
 		return filter_at ? 0 : VERDICT_UNREADABLE;
-	const struct Filter *filter = masked(rules, rule_mask, filter_at);
+	const struct Filter *filter = masked(rules, RULE_MASK, filter_at);
 	u64 rule = (u32)classify(filter->classifiers[key->flags & KEY_IPV6], key, 0);
 
 	if (unlikely(key->flags & KEY_HIDDEN) && rule >= filter->first_deep_rule)
@@ -66,10 +67,10 @@ OUT_OF_LINE int carry_out(u32 verdict, u32 length)
 /* Whether a worker is to have a rejected packet, to answer it. A flood of them must not crowd out its other work. */
 INLINE bool may_answer(const void *rules, u32 directory)
 {
-	const struct State *state = only_value(&fib);
-	const struct FilterDirectory *found = masked(rules, rule_mask, directory);
+	const struct State *state = the_fib();
+	const struct FilterDirectory *found = masked(rules, RULE_MASK, directory);
 
-	return state && (READ(state->owner) & OWNER_MASK) && charge(found->reject_meter, 0);
+	return (READ(state->owner) & OWNER_MASK) && charge(found->reject_meter, 0);
 }
 
 INLINE bool selects(const void *rules, u32 filter_at, u32 list, const struct Key *key)
@@ -120,14 +121,12 @@ INLINE long type_at(struct xdp_md *ctx, u64 at)
  */
 OUT_OF_LINE int find_arrival(struct xdp_md *ctx, u32 port)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	union arrival arrival = { .interface = port, .ours = 1 };
 	void *frame = (void *)(long)ctx->data;
 	u64 interface = port, mac = 0;
 	bool below_vlans = 1;
 
-	if (!state)
-		return 0;
 	if (likely(frame + sizeof(mac) <= (void *)(long)ctx->data_end))
 		mac = *(u64 *)frame;
 	else
@@ -190,10 +189,10 @@ INLINE bool read_any_key(struct xdp_md *ctx, u64 ip_at, u32 ipv6, struct Key *ke
 OUT_OF_LINE int filter_arrival(struct xdp_md *ctx, u32 port)
 {
 	union arrival arrival = { .word = find_arrival(ctx, port) };
-	const void *rules = only_value(&rule_memory);
+	const void *rules = the_rules();
 	struct Key *key = only_value(&keys);
 
-	if (!rules || !key)
+	if (!key)
 		return 0;
 	u32 directory = filter_directory(rules), filter_at = filter_of(rules, directory, arrival.interface, FILTER_IN);
 
@@ -229,10 +228,10 @@ INLINE void mark_key(struct Key *key, u32 mark)
 /* Carries out `filter-out` on a packet that this program can send. Gives 0 to send it, and else its outcome. */
 OUT_OF_LINE int filter_departure(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 egress, u32 mark)
 {
-	const void *rules = only_value(&rule_memory);
+	const void *rules = the_rules();
 	struct Key *key = only_value(&keys);
 
-	if (!rules || !key || !read_any_key(ctx, ip_at, ipv6, key))
+	if (!key || !read_any_key(ctx, ip_at, ipv6, key))
 		return DROP_FILTER_UNREADABLE;
 	mark_key(key, mark);
 	u32 directory = filter_directory(rules);
@@ -250,11 +249,11 @@ enum { EGRESS_HOST = MAX_INTERFACES, EGRESS_NONE };
 /* The interface that a packet's route leaves by. */
 OUT_OF_LINE int find_egress_interface(struct xdp_md *ctx, u32 ip_at, u32 ipv6)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	union ip_copy ip = {};
 	u32 action, flow;
 
-	if (!state || !READ(state->root))
+	if (!READ(state->root))
 		return EGRESS_NONE;
 	if (ipv6) {
 		copy_ip(ctx, ip_at, 1, &ip);
@@ -284,11 +283,11 @@ OUT_OF_LINE int find_egress_interface(struct xdp_md *ctx, u32 ip_at, u32 ipv6)
  */
 OUT_OF_LINE int hand_over(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 ingress)
 {
-	const void *rules = only_value(&rule_memory);
+	const void *rules = the_rules();
 	struct Key *key = only_value(&keys);
 	u32 egress = find_egress_interface(ctx, ip_at, ipv6);
 
-	if (!rules || !key || egress == EGRESS_HOST || !read_any_key(ctx, ip_at, ipv6, key))
+	if (!key || egress == EGRESS_HOST || !read_any_key(ctx, ip_at, ipv6, key))
 		return 0;
 	u32 directory = filter_directory(rules);
 	bool follows = follows_kernel_rule(rules, directory, ingress, FILTER_IN, key);
@@ -310,9 +309,9 @@ OUT_OF_LINE int hand_over(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 ingress)
  */
 INLINE u32 filter_orphan(struct xdp_md *ctx, u32 port)
 {
-	const void *rules = only_value(&rule_memory);
+	const void *rules = the_rules();
 
-	if (!rules || !filter_directory(rules))
+	if (!filter_directory(rules))
 		return TO_HOST;
 	union arrival arrival = { .word = find_arrival(ctx, port) };
 	u32 egress = arrival.ip_at ? find_egress_interface(ctx, arrival.ip_at, arrival.ipv6) : EGRESS_HOST;
@@ -328,6 +327,16 @@ struct filter_matches {
 	u32 verdicts[2];
 };
 
+/* The offset of the filter that a packet of the fast path meets, as filter_of gives it. */
+INLINE u32 filter_for(struct filter_matches *matches, u32 interface, const u32 direction)
+{
+	const void *rules = the_rules();
+
+	if (!matches->directory)
+		matches->directory = filter_directory(rules);
+	return filter_of(rules, matches->directory, interface, direction);
+}
+
 /*
  * Matches a packet on the fast path against a filter of an interface that has these `flags`. Gives 0 if the general
  * path must have it.
@@ -335,18 +344,29 @@ struct filter_matches {
 INLINE bool match_filter(struct filter_matches *matches, u32 interface, u32 flags, const u32 direction,
 			 const struct Key *key)
 {
-	const void *rules = only_value(&rule_memory);
-
-	if (unlikely(!rules))
-		return 0;
-	if (!matches->directory)
-		matches->directory = filter_directory(rules);
-	u32 verdict = verdict_of(rules, filter_of(rules, matches->directory, interface, direction), key);
+	u32 verdict = verdict_of(the_rules(), filter_for(matches, interface, direction), key);
 
 	matches->verdicts[direction] = verdict;
 	return likely(action_of(verdict) <= VERDICT_LIMIT) &&
 	       (likely(!(flags & INTERFACE_HANDOVER)) ||
-		!follows_kernel_rule(rules, matches->directory, interface, direction, key));
+		!follows_kernel_rule(the_rules(), matches->directory, interface, direction, key));
+}
+
+/* match_filter, by the filter's tuple space. Gives 0 if match_filter must be asked. */
+INLINE bool match_filter_quickly(struct xdp_md *ctx, const struct packet *packet, const bool ipv6,
+				 struct filter_matches *matches, u32 interface, u32 flags, const u32 direction)
+{
+	TRY(!(flags & INTERFACE_HANDOVER));
+	u32 filter_at = filter_for(matches, interface, direction);
+
+	if (filter_at <= UNFILTERED)
+		return filter_at;
+	const struct Filter *filter = masked(the_rules(), RULE_MASK, filter_at);
+	u64 head = find_candidate(ctx, packet->ip_at, ipv6, filter->classifiers[ipv6]);
+
+	TRY(action_in(head) <= VERDICT_LIMIT);
+	matches->verdicts[direction] = meter_in(head) << VERDICT_METER_SHIFT | action_in(head);
+	return 1;
 }
 
 /* carry_out, with no call for the usual verdicts. */
@@ -354,8 +374,7 @@ INLINE u32 commit_filter(u32 verdict, u32 length)
 {
 	if (!verdict)
 		return 0;
-	if (unlikely(action_of(verdict) > VERDICT_DROP))
+	if (unlikely(action_of(verdict) > VERDICT_DROP || !count_briefly(verdict >> VERDICT_METER_SHIFT, length)))
 		return carry_out(verdict, length);
-	count_for(verdict >> VERDICT_METER_SHIFT, length);
 	return action_of(verdict) == VERDICT_DROP ? DROP_FILTER : 0;
 }

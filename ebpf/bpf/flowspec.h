@@ -23,14 +23,14 @@ INLINE u32 redirecting_rule(u32 edits)
 
 INLINE const struct FlowRule *flow_rule_at(const void *rules, u32 offset)
 {
-	return masked(rules, rule_mask, offset);
+	return masked(rules, RULE_MASK, offset);
 }
 
 /* Gives the offset of a family's classifier and sets that of its table, or gives 0 if it has no rules. */
 INLINE u32 flow_classifier(const struct Rules *rules, bool ipv6, u32 *table)
 {
 	u32 head_at = READ(rules->published[SLOT_FLOWSPEC]);
-	const struct FlowHead *head = masked(rules, rule_mask, head_at);
+	const struct FlowHead *head = masked(rules, RULE_MASK, head_at);
 
 	*table = head->tables[ipv6];
 	return head_at ? head->classifiers[ipv6] : 0;
@@ -53,10 +53,7 @@ INLINE u32 apply_flow_rule(struct xdp_md *ctx, const struct FlowRule *rule, u32 
 /* The adjacency or the blackhole that a rule's next hop leads to. Any other action leaves the packet to a worker. */
 OUT_OF_LINE int toward_next_hop(u32 root, u32 rule_at, u32 flow, u32 length)
 {
-	const void *rules = only_value(&rule_memory);
-
-	if (!rules)
-		return ACTION_UNREACHABLE;
+	const void *rules = the_rules();
 	const struct FlowRule *rule = flow_rule_at(rules, rule_at);
 	u32 version = rule->does & FLOW_VIA_IPV6 ? 6 : 4;
 	u32 action = route_of(root, version, rule->next_hop[0], rule->next_hop[1]);
@@ -94,11 +91,9 @@ OUT_OF_LINE int mark_packet(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 dscp)
 /* Applies the one rule that a packet of the fast path matches, if any. Gives 0, or the reason to drop it. */
 INLINE u32 commit_flow_rule(struct xdp_md *ctx, const struct packet *packet, const bool ipv6, void *ip, u32 rule_at)
 {
-	const void *rules = rule_at ? only_value(&rule_memory) : 0;
-
-	if (!rules)
+	if (!rule_at)
 		return 0;
-	const struct FlowRule *rule = flow_rule_at(rules, rule_at);
+	const struct FlowRule *rule = flow_rule_at(the_rules(), rule_at);
 	u32 outcome = apply_flow_rule(ctx, rule, packet->interface, packet->ip_length);
 
 	if (rule->mark && !outcome)
@@ -109,10 +104,7 @@ INLINE u32 commit_flow_rule(struct xdp_md *ctx, const struct packet *packet, con
 /* Applies one rule for enforce_flow_rules, and adds to `edits`. The first mark and the first redirect win. */
 OUT_OF_LINE int add_flow_rule(struct xdp_md *ctx, u32 rule_at, u32 interface, u32 length, u32 edits)
 {
-	const void *rules = only_value(&rule_memory);
-
-	if (!rules)
-		return edits;
+	const void *rules = the_rules();
 	const struct FlowRule *rule = flow_rule_at(rules, rule_at);
 	u32 outcome = apply_flow_rule(ctx, rule, interface, length);
 
@@ -128,9 +120,9 @@ OUT_OF_LINE int add_flow_rule(struct xdp_md *ctx, u32 rule_at, u32 interface, u3
 /* Applies every rule that matches any packet. Gives its edits, or the negative of the reason to drop it. */
 OUT_OF_LINE int enforce_flow_rules(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 interface, u32 root)
 {
-	const void *rules = only_value(&rule_memory);
+	const void *rules = the_rules();
 	struct Key *key = only_value(&keys);
-	u32 table, classifier = rules ? flow_classifier(rules, ipv6, &table) : 0;
+	u32 table, classifier = flow_classifier(rules, ipv6, &table);
 	int edits = 0;
 
 	if (!classifier || !key || !read_any_key(ctx, ip_at, ipv6, key))

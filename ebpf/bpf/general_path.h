@@ -192,25 +192,25 @@ INLINE int general_path(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 
 OUT_OF_LINE int general_path_in_place(struct xdp_md *ctx, u32 port, u32 arrival)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
 	u64 number = port;
 
 	OPAQUE(number);
-	if (!state || !count)
+	if (!count)
 		return XDP_PASS;
 	return general_path(ctx, state, count, number % MAX_PORTS, (union arrival){ arrival }, 0);
 }
 
 OUT_OF_LINE int general_path_on_copy(struct xdp_md *ctx, u32 port, u32 arrival)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
 	void *copy = only_value(&scratch);
 	u64 number = port;
 
 	OPAQUE(number);
-	if (!state || !count || !copy)
+	if (!count || !copy)
 		return XDP_PASS;
 	return general_path(ctx, state, count, number % MAX_PORTS, (union arrival){ arrival }, copy);
 }

@@ -100,3 +100,14 @@ INLINE void *only_value(void *map)
 
 	return bpf_map_lookup_elem(map, &key);
 }
+
+/*
+ * What the loader's link.rs gives for a name: a number, or the address of the only value of a pinned array. It takes one
+ * instruction and reads no memory, so it is cheaper to ask again than to keep it in a register.
+ */
+#define LINKED(type, name)                               \
+	({                                               \
+		type linked;                             \
+		asm volatile("%0 = " #name " ll" : "=r"(linked)); \
+		linked;                                  \
+	})

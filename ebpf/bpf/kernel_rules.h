@@ -45,10 +45,8 @@ INLINE bool is_selected(struct xdp_md *ctx, struct State *state, u32 ip_at, u32 
 
 OUT_OF_LINE int is_selected_for_kernel(struct xdp_md *ctx, u32 ip_at, u32 interface, u32 root, u32 ipv6)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 
-	if (!state)
-		return 1;
 	return ipv6 ? is_selected(ctx, state, ip_at, interface, root, 1) : is_selected(ctx, state, ip_at, interface, root, 0);
 }
 

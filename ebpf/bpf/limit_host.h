@@ -30,10 +30,10 @@ struct {
 /* Whether an address that was seen on an interface is a configured neighbour's. */
 OUT_OF_LINE int is_peer(u32 interface, u32 ipv6, u64 first, u64 second)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	struct peer_key key = { 8 * (sizeof(key) - 4), ipv6 ? 6 : 4, 0, { first, first >> 32, second, second >> 32 } };
 
-	if (!state || bpf_map_lookup_elem(&peers, &key))
+	if (bpf_map_lookup_elem(&peers, &key))
 		return 1;
 	if (!ipv6 || !is_multicast_or_link_local(first))
 		return 0;

@@ -109,10 +109,10 @@ INLINE u32 class_in_family(struct State *state, const union ip_copy *ip, const b
 /* The CLASS of the packet that is in this CPU's suspect, which has `available` bytes in its frame. */
 OUT_OF_LINE int class_of_punt(u32 ipv6, u32 available, u32 interface, u32 root)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	const struct suspect *suspect = only_value(&suspects);
 
-	if (!state || !suspect)
+	if (!suspect)
 		return NO_CLASS;
 	return ipv6 ? class_in_family(state, &suspect->ip, 1, available, interface, root) :
 		      class_in_family(state, &suspect->ip, 0, available, interface, root);

@@ -11,18 +11,20 @@
 
 /* The loader supplies this map: the meters, and then a lane of tallies for each worker and each CPU. */
 MAP(meters, MAP_ARRAY, 4, 8, 1);
-/* Which of its values is the first CPU's lane. The loader sets it. */
-const volatile u32 first_cpu_lane = 0;
+/* Which of its values is the first CPU's lane. */
+#define FIRST_CPU_LANE LINKED(u64, first_cpu_lane)
+/* The loader supplies this map too, with a `struct ShortCounts` for each CPU. */
+MAP(short_counts, MAP_ARRAY, 4, 8, 1);
 
 /* Counts a packet. Gives this CPU's tally of the meter. */
 INLINE struct Tally *count_for(u64 meter, u32 bytes)
 {
-	u32 number = first_cpu_lane + bpf_get_smp_processor_id();
+	u32 number = FIRST_CPU_LANE + bpf_get_smp_processor_id();
 	struct Tally *lane = bpf_map_lookup_elem(&meters, &number);
 
 	/* A CPU that was added since the map was made shares the first one's lane. */
 	if (unlikely(!lane)) {
-		number = first_cpu_lane;
+		number = FIRST_CPU_LANE;
 		lane = bpf_map_lookup_elem(&meters, &number);
 		if (!lane)
 			return 0;
@@ -66,5 +68,25 @@ OUT_OF_LINE int charge(u32 number, u32 bytes)
 
 	__sync_fetch_and_add(&meter->spent_until, (units - credit + batch) * (cost & ~METER_BYTES) >> METER_COST_SHIFT);
 	tally->credit = batch;
+	return 1;
+}
+
+/* Counts a packet for a meter that has no limit. Gives 0, and counts nothing, on a CPU that is newer than the map. */
+INLINE bool count_briefly(u64 meter, u32 bytes)
+{
+	u32 cpu = bpf_get_smp_processor_id();
+	struct ShortCounts *own = bpf_map_lookup_elem(&short_counts, &cpu);
+
+	TRY(own);
+	OPAQUE(meter);
+	meter %= MAX_METERS;
+	u32 count = own->counts[meter] += (bytes << SHORT_BYTES_SHIFT) + 1;
+
+	if (unlikely(count % SHORT_PERIOD == 0)) {
+		u64 *total = own->totals[meter], packets = total[0] + SHORT_PERIOD;
+
+		total[1] += (u32)(count - packets - (total[1] << SHORT_BYTES_SHIFT)) >> SHORT_BYTES_SHIFT;
+		total[0] = packets;
+	}
 	return 1;
 }

@@ -21,12 +21,12 @@ INLINE u64 id_in(long tag)
 /* Where the first priority tag is that the general path would not pass over, or 0. */
 OUT_OF_LINE int find_priority_tag(struct xdp_md *ctx, u32 port)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	const int outer_at = ETHERNET_BYTES - 2, inner_at = outer_at + TAG_BYTES;
 	long outer = type_at(ctx, outer_at), inner = type_at(ctx, inner_at);
 	u64 lower = COPY((u64)port) % MAX_PORTS;
 
-	if (!state || !is_tag(outer))
+	if (!is_tag(outer))
 		return 0;
 	if (!id_in(outer))
 		return is_tag(inner) || (u16)outer == NET16(TYPE_SERVICE_VLAN) ? outer_at : 0;

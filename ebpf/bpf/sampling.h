@@ -60,10 +60,10 @@ INLINE void copy_sample(struct xdp_md *ctx, u64 source, u32 one_in, u32 pool, u3
  */
 OUT_OF_LINE int sample_packet(struct xdp_md *ctx, u32 port, u32 interface, u32 outcome, u32 adjacency)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	u64 (*count)[COUNTER_SLOTS] = only_value(&counters), number = port;
 
-	if (!state || !count)
+	if (!count)
 		return 0;
 	OPAQUE(number);
 	u64 *in = count[number % MAX_PORTS];

@@ -19,25 +19,22 @@ enum { MEMBER_LEAVES = 1, LAST_MEMBER = 2 };
 /* What holds of the member of a multipath list at `offset`. It is verified once, and not for each turn of the loop. */
 OUT_OF_LINE int judge_member(u32 offset, u32 interface)
 {
-	struct State *state = only_value(&fib);
-
-	if (!state)
-		return LAST_MEMBER;
-	const u32 *pair = WORDS_AT(state, (u64)offset, last_word, LAST_MEMBER);
+	struct State *state = the_fib();
+	const u32 *pair = WORDS_AT(state, (u64)offset, LAST_WORD, LAST_MEMBER);
 	u32 hop = pair[1];
 
 	if (kind_of(hop) == ACTION_LIMITED)
-		hop = WORDS_AT(state, (u64)(hop & ACTION_ARGUMENT), last_word, LAST_MEMBER)[1];
+		hop = WORDS_AT(state, (u64)(hop & ACTION_ARGUMENT), LAST_WORD, LAST_MEMBER)[1];
 	return member_leaves_by(state, hop, interface) ? MEMBER_LEAVES : pair[0] == ~0u ? LAST_MEMBER : 0;
 }
 
 /* Whether any of an action's next hops is on an interface. */
 OUT_OF_LINE int leaves_by(u32 action, u32 interface)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 
 	if (kind_of(action) != ACTION_MULTIPATH)
-		return state && member_leaves_by(state, action, interface);
+		return member_leaves_by(state, action, interface);
 #pragma nounroll
 	for (int member = 0; member < MAX_MEMBERS; member++) {
 		int found = judge_member((action & ACTION_ARGUMENT) + 1 + 2 * member, interface);
@@ -51,7 +48,7 @@ OUT_OF_LINE int leaves_by(u32 action, u32 interface)
 /* Gives 0 if a packet may come in on `interface` from a source whose route has the action `back`, or else why not. */
 OUT_OF_LINE int judge_way_back(u32 back, u32 interface, u32 flags, u32 ipv6)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 
 	if (!ipv6 && back == ACTION_LOCAL)
 		return DROP_MARTIAN_SOURCE;
@@ -60,7 +57,7 @@ OUT_OF_LINE int judge_way_back(u32 back, u32 interface, u32 flags, u32 ipv6)
 	if (!(flags & INTERFACE_STRICT) || leaves_by(back, interface))
 		return 0;
 	/* The way back from a virtual MAC is usually the interface below it. */
-	if (state && (flags & INTERFACE_MACVLAN) && leaves_by(back, READ(extension_of(state, interface)->lower)))
+	if ((flags & INTERFACE_MACVLAN) && leaves_by(back, READ(extension_of(state, interface)->lower)))
 		return 0;
 	return DROP_REVERSE_PATH;
 }

@@ -6,10 +6,7 @@
 /* One more than the number of the macvlan on `lower` that has this MAC, or 0. */
 OUT_OF_LINE int find_macvlan(u32 lower, u64 mac)
 {
-	struct State *state = only_value(&fib);
-
-	if (!state)
-		return 0;
+	struct State *state = the_fib();
 	const u16 *bucket = extension(state)->macvlans[mix(lower, mac) % MACVLAN_BUCKETS];
 
 #pragma unroll
@@ -40,10 +37,10 @@ INLINE bool find_lower(const struct State *state, u64 *number, u32 port_flags, u
  */
 OUT_OF_LINE int find_stacked(u32 port, u32 vlan, u64 mac)
 {
-	struct State *state = only_value(&fib);
+	struct State *state = the_fib();
 	u64 lower = COPY((u64)port) % MAX_PORTS;
 
-	if (!state || !find_lower(state, &lower, READ(state->interfaces[lower].flags), COPY((u64)vlan) % VLAN_IDS))
+	if (!find_lower(state, &lower, READ(state->interfaces[lower].flags), COPY((u64)vlan) % VLAN_IDS))
 		return 0;
 	const struct Interface *interface = interface_at(state, lower);
 
@@ -63,12 +60,10 @@ INLINE u32 bond_member(const struct State *state, u64 bond, u32 flow)
 /* bond_member, for a packet whose headers may be in any of its buffers. */
 OUT_OF_LINE int choose_bond_member(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 bond)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	union ip_copy ip = {};
 	u32 flow;
 
-	if (!state)
-		return 0;
 	if (ipv6) {
 		copy_ip(ctx, ip_at, 1, &ip);
 		flow = ipv6_flow(state, &ip.ipv6, &ip + 1);

@@ -112,8 +112,8 @@ INLINE u32 descend_ipv6(const struct State *state, u64 entry, int level, struct 
 	for (; level < 16 && entry >= MAX_GROUPS; level++, bytes >>= 8) {
 		if (level == 8)
 			bytes = address.second;
-		if (!(level < IPV6_PLAIN_LEVELS ? through_plain(state, last_word, &entry, bytes & 255) :
-						  through_ipv6(state, last_word, &entry, bytes & 255)))
+		if (!(level < IPV6_PLAIN_LEVELS ? through_plain(state, LAST_WORD, &entry, bytes & 255) :
+						  through_ipv6(state, LAST_WORD, &entry, bytes & 255)))
 			return MAX_GROUPS;
 	}
 	return entry;
@@ -122,9 +122,7 @@ INLINE u32 descend_ipv6(const struct State *state, u64 entry, int level, struct 
 /* descend_ipv6, for the few addresses whose route is longer than /48. */
 OUT_OF_LINE int descend_past_48(u32 entry, u64 first, u64 second)
 {
-	const struct State *state = only_value(&fib);
-
-	return state ? descend_ipv6(state, entry, 6, (struct address){ first, second }) : MAX_GROUPS;
+	return descend_ipv6(the_fib(), entry, 6, (struct address){ first, second });
 }
 
 INLINE bool is_node(u64 entry)
@@ -177,7 +175,7 @@ INLINE bool find_action(const struct State *state, u64 last, const u32 *root, co
 INLINE bool find_routes(const struct State *state, u64 root_at, const bool ipv6, const u8 *address, u32 *action,
 			const bool both, const u8 *other_address, u32 *other_action)
 {
-	const u64 last = last_word;
+	const u64 last = LAST_WORD;
 	const u32 *root = WORDS_AT(state, root_at, last, 0);
 	u64 entry = root[ROOT_TRIES + ipv6], other = entry;
 
@@ -212,20 +210,18 @@ INLINE u32 route_inline(const struct State *state, u64 root_at, const bool ipv6,
 
 	if (!ipv6)
 		return find_routes(state, root_at, 0, (const u8 *)&ipv4, &action, 0, 0, 0) ? action : ACTION_NO_ROUTE;
-	const u32 *root = WORDS_AT(state, root_at, last_word, ACTION_NO_ROUTE);
+	const u32 *root = WORDS_AT(state, root_at, LAST_WORD, ACTION_NO_ROUTE);
 	u64 group = descend_ipv6(state, root[ROOT_TRIES + 1], 0, to);
 
-	return !is_node(group) && find_action(state, last_word, root, 1, group, &action) ? action : ACTION_NO_ROUTE;
+	return !is_node(group) && find_action(state, LAST_WORD, root, 1, group, &action) ? action : ACTION_NO_ROUTE;
 }
 
 /* The action for an address, for callers that are seldom reached. */
 OUT_OF_LINE int route_of(u32 root, u32 version, u64 first, u64 second)
 {
-	const struct State *state = only_value(&fib);
+	const struct State *state = the_fib();
 	struct address address = { first, second };
 
-	if (!state)
-		return ACTION_NO_ROUTE;
 	return version == 6 ? route_inline(state, root, 1, address) : route_inline(state, root, 0, address);
 }
 

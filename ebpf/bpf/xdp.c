@@ -28,11 +28,10 @@ INLINE u64 port_of(struct xdp_md *ctx, const struct State *state)
 
 SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 {
-	const u32 key = 0;
-	struct State *state = bpf_map_lookup_elem(&fib, &key);
-	u64 (*count)[COUNTER_SLOTS] = bpf_map_lookup_elem(&counters, &key);
+	u64 (*count)[COUNTER_SLOTS] = only_value(&counters);
+	struct State *state = the_fib();
 
-	if (unlikely(!state || !count))
+	if (unlikely(!count))
 		return XDP_PASS;
 	u64 port = port_of(ctx, state);
 
@@ -52,10 +51,10 @@ SECTION("xdp.frags") int peregrine(struct xdp_md *ctx)
 
 SECTION("xdp.frags") int peregrine_general(struct xdp_md *ctx)
 {
-	struct State *state = only_value(&fib);
-	u64 port = state ? port_of(ctx, state) : MAX_PORTS;
+	struct State *state = the_fib();
+	u64 port = port_of(ctx, state);
 
-	if (unlikely(!state || port >= MAX_PORTS))
+	if (unlikely(port >= MAX_PORTS))
 		return XDP_PASS;
 	u32 arrival = 0;
 

@@ -8,6 +8,7 @@ mod declare;
 mod failures;
 mod grace;
 pub mod layout;
+mod link;
 mod memory;
 mod pins;
 mod presence;

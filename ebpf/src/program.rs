@@ -15,6 +15,7 @@ use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use zerocopy::IntoBytes;
 
 use crate::layout::*;
+use crate::link::{Linked, link};
 use crate::{Context, Grace, Memory, Mode, Pins, Regions, Result, RuleMemory};
 
 /// The name of the second program in the object, which the first jumps to.
@@ -35,19 +36,23 @@ impl Program {
     /// Loads the program over the FIB that is pinned in `pins`, which must be `fib`, and over the [`RuleMemory`]
     /// there. If there is none, it pins an empty one.
     pub fn load(pins: &Pins, fib: &Memory) -> Result<Program> {
-        let last_word = u64::from(Regions::START + fib.regions().trie - 1);
         let rules = RuleMemory::open(pins)?.map_or_else(|| RuleMemory::create(pins, 0), Ok)?;
-        let (rule_mask, first_cpu_lane) = (u64::from(rules.size() - 1), 1 + rules.worker_lanes() as u32);
+        let open = |path| MapData::from_pin(path).cannot("open the XDP program's pinned maps");
+        let (fib_array, rule_array) = (open(pins.fib_path())?, open(pins.path("rule_memory"))?);
+        let symbols = [
+            ("fib", Linked::Value(fib_array.fd().as_fd())),
+            ("last_word", Linked::Number((Regions::START + fib.regions().trie - 1).into())),
+            ("extension_at", Linked::Number(fib.regions().extension_at())),
+            ("rule_memory", Linked::Value(rule_array.fd().as_fd())),
+            ("rule_mask", Linked::Number((rules.size() - 1).into())),
+            ("first_cpu_lane", Linked::Number(1 + rules.worker_lanes() as u64)),
+        ];
+        let linked = link(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xdp.o")), &symbols);
         let mut object = EbpfLoader::new()
             .btf(None)
-            .map_pin_path("fib", pins.fib_path())
-            .map_pin_path("rule_memory", pins.path("rule_memory"))
             .map_pin_path("meters", pins.path("meters"))
-            .override_global("rule_mask", &rule_mask, true)
-            .override_global("first_cpu_lane", &first_cpu_lane, true)
-            .override_global("last_word", &last_word, true)
-            .override_global("extension_at", &fib.regions().extension_at(), true)
-            .load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/xdp.o")))
+            .map_pin_path("short_counts", pins.path("short_counts"))
+            .load(linked.cannot("link the XDP program")?.as_bytes())
             .cannot("create the XDP program's maps")?;
         let what = "load the XDP program, which needs Linux 6.6";
         xdp(&mut object).load().cannot(what)?;

@@ -46,6 +46,10 @@ impl SetIndex {
         self.root
     }
 
+    pub(super) fn has(&self, set: &Arc<AddressSet>) -> bool {
+        self.sets.iter().any(|known| known.0 == *set)
+    }
+
     /// The classes that are in any of these sets.
     pub(super) fn classes_of(&self, sets: &[Arc<AddressSet>]) -> Values {
         Values::from_ranges(self.sets.iter().filter(|known| sets.contains(&known.0)).flat_map(|known| known.1.ranges()))

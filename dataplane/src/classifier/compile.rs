@@ -15,6 +15,7 @@ use peregrine_ebpf::layout::*;
 use super::fields::{ANY, Field, Fields};
 use super::partition::{BLOCK_RULES, Group, Partition, partition};
 use super::tree::{usual_depth, write_table, write_tree};
+use super::tuples::write_tuple_space;
 use super::{Error, Image, MAX_RULES, SetIndex};
 
 /// A region has so many blocks, whose row is one cache line, unless it has one group that is larger.
@@ -33,6 +34,21 @@ pub fn compile(family: Family, rules: &[&Match]) -> Result<Image, Error> {
 /// [`compile`], for rules that name prefix sets. A set that is not in the index counts as empty. The image must be
 /// [linked](Image::link) to the index's tree.
 pub fn compile_with_sets(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Result<Image, Error> {
+    write_classifier(family, rules, index, |image| write_tuple_space(image, family, rules, index))
+}
+
+/// [`compile_with_sets`] with no tuple space. It is smaller and quicker to make, and slower on XDP's fast path.
+pub(crate) fn compile_bit_vectors(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Result<Image, Error> {
+    write_classifier(family, rules, index, |_| 0)
+}
+
+/// `write_tuples` may add a tuple space after the head, and gives its number of tuples.
+fn write_classifier(
+    family: Family,
+    rules: &[&Match],
+    index: Option<&SetIndex>,
+    write_tuples: impl FnOnce(&mut Image) -> u32,
+) -> Result<Image, Error> {
     if rules.len() > MAX_RULES {
         return Err(Error::TooManyRules);
     }
@@ -40,6 +56,7 @@ pub fn compile_with_sets(family: Family, rules: &[&Match], index: Option<&SetInd
     let partitions = partition(&fields)?;
     let mut image = Image::default();
     let head = image.reserve(size_of::<ClassifierHead>(), 64);
+    let tuples = write_tuples(&mut image);
     let (regions, anchors) = write_blocks(&mut image, &fields, &partitions)?;
 
     let class_bytes = offset_of!(Class, rows) + 4 * regions.len();
@@ -76,7 +93,7 @@ pub fn compile_with_sets(family: Family, rules: &[&Match], index: Option<&SetInd
     let anchored = partitions.iter().filter_map(|it| it.anchor).fold(0u16, |bits, field| bits | 1 << field);
     let [low, high] = anchored.to_le_bytes();
     image.set(head, offset_of!(ClassifierHead, steps), u32::from_le_bytes([steps[0], steps[1], low, high]));
-    image.set(head, offset_of!(ClassifierHead, extra_count), (fields.fields.len() - CORE_FIELDS) as u32);
+    image.set(head, offset_of!(ClassifierHead, extra_count), (fields.fields.len() - CORE_FIELDS) as u32 | tuples << 16);
     if let Some((_, anchors)) = partitions.iter().zip(&anchors).find(|it| it.0.anchor.is_none()) {
         let class = image.reserve(size_of::<Class>(), 4);
         anchors[0].write(&mut image, class);

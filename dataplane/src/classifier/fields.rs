@@ -84,7 +84,11 @@ impl Collector {
 }
 
 /// What decides which kinds of packet a rule admits: its protocols, its flags, and whether it tests ports and ICMP.
-type KindTest<'a> = (&'a Option<Values>, &'a Option<Values>, bool, bool);
+pub type KindTest<'a> = (&'a Option<Values>, &'a Option<Values>, bool, bool);
+
+pub fn kind_test(rule: &Match) -> KindTest<'_> {
+    (&rule.protocol, &rule.tcp_flags, rule.tests_ports(), rule.tests_icmp())
+}
 
 impl Fields {
     pub fn of(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Result<Fields, Error> {
@@ -94,8 +98,9 @@ impl Fields {
         let (mut entries, mut kinds) = (Vec::with_capacity(rules.len()), HashMap::<KindTest, _>::default());
         let mut admitted = Vec::new();
         for (number, &rule) in rules.iter().enumerate() {
-            let test = (&rule.protocol, &rule.tcp_flags, rule.tests_ports(), rule.tests_icmp());
-            let kind = kinds.entry(test).or_insert_with(|| collector.add_values(Field::Kind, &kinds_of(family, rule)));
+            let kind = kinds
+                .entry(kind_test(rule))
+                .or_insert_with(|| collector.add_values(Field::Kind, &kinds_of(family, rule)));
             admitted.clear();
             admitted.push(*kind);
             add_addresses(&mut collector, family, rule, index, &mut admitted);
@@ -186,7 +191,7 @@ fn shifted(values: &Values, by: u32) -> impl Iterator<Item = std::ops::RangeIncl
 }
 
 /// The sets of source and destination ports of a rule's entries. The key has ICMP's fields in the source port.
-fn port_alternatives(rule: &Match) -> Vec<[Option<Values>; 2]> {
+pub fn port_alternatives(rule: &Match) -> Vec<[Option<Values>; 2]> {
     if rule.tests_icmp() {
         return vec![[Some(product(&rule.icmp_type, 255, &rule.icmp_code, 255)), None]];
     }
@@ -201,7 +206,7 @@ fn port_alternatives(rule: &Match) -> Vec<[Option<Values>; 2]> {
 }
 
 /// The values of [`Key::kind`] that a rule admits.
-fn kinds_of(family: Family, rule: &Match) -> Values {
+pub fn kinds_of(family: Family, rule: &Match) -> Values {
     let every = Values::range(0..=255);
     let named = rule.protocol.as_ref().map_or_else(|| every.clone(), |protocols| protocols.intersection(&every));
     let any_flags = Values::range(0..=MAX_TCP_FLAGS);

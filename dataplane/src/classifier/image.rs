@@ -3,6 +3,8 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use peregrine_ebpf::layout::*;
+
 /// Words, some of which are offsets from the first word. Those are adjusted when it is given a place.
 #[derive(Default)]
 pub struct Image {
@@ -10,12 +12,14 @@ pub struct Image {
     is_offset: Vec<bool>,
     /// The places of the words that are offsets into the tree of the prefix sets.
     links: Vec<usize>,
+    /// The offset and the head of each candidate that is sure of its rule.
+    sure_heads: Vec<(u32, u64)>,
 }
 
 impl Image {
     /// An image of words that are copied as they are.
     pub fn from_words(words: Vec<u32>) -> Image {
-        Image { is_offset: vec![false; words.len()], words, links: Vec::new() }
+        Image { is_offset: vec![false; words.len()], words, ..Image::default() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -59,6 +63,21 @@ impl Image {
     /// Tells a classifier that was compiled with prefix sets where their tree has been written.
     pub fn link(&mut self, tree: u32) {
         self.links.drain(..).for_each(|at| self.words[at] += tree);
+    }
+
+    /// Sets the head of a candidate in a tuple space.
+    pub(super) fn set_head(&mut self, at: u32, head: u64) {
+        self.set_u64(at, 0, head);
+        self.sure_heads.extend((head >> CANDIDATE_ACTION_SHIFT & CANDIDATE_UNSURE == 0).then_some((at, head)));
+    }
+
+    /// Tells a filter's classifier the verdict of each rule, and last that on a packet that matches none.
+    pub(crate) fn set_verdicts(&mut self, verdicts: &[u32]) {
+        for (at, head) in std::mem::take(&mut self.sure_heads) {
+            let verdict = u64::from(verdicts[(verdicts.len() - 1).min((head >> CANDIDATE_RULE_SHIFT) as usize)]);
+            let (meter, action) = (verdict >> VERDICT_METER_SHIFT, verdict % (1 << VERDICT_METER_SHIFT));
+            self.set_u64(at, 0, head | meter << CANDIDATE_METER_SHIFT | action << CANDIDATE_ACTION_SHIFT);
+        }
     }
 
     /// Copies it to `offset` in `memory`.

@@ -1,6 +1,6 @@
 //! Giving each rule a meter, which keeps its counters and its limit for as long as the rule stays.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
@@ -90,11 +90,33 @@ pub struct Reading {
 
 impl Reading {
     pub fn of(memory: &RuleMemory, id: MeterId) -> Reading {
-        memory.tallies().iter().map(|lane| &lane[id.index()]).fold(Reading::default(), |sum, tally| Reading {
-            packets: sum.packets + tally.packets.load(Relaxed),
-            bytes: sum.bytes + tally.bytes.load(Relaxed),
-            exceeded: sum.exceeded + tally.exceeded.load(Relaxed),
+        let tallies = memory.tallies().iter().map(|lane| &lane[id.index()]).map(|tally| Reading {
+            packets: tally.packets.load(Relaxed),
+            bytes: tally.bytes.load(Relaxed),
+            exceeded: tally.exceeded.load(Relaxed),
+        });
+        let short = memory.short_counts().iter().map(|cpu| Reading::of_short_count(cpu, id));
+        tallies.chain(short).fold(Reading::default(), |sum, part| Reading {
+            packets: sum.packets + part.packets,
+            bytes: sum.bytes + part.bytes,
+            exceeded: sum.exceeded + part.exceeded,
         })
+    }
+
+    /// The packets and bytes that give a CPU's short count and are nearest to its totals.
+    fn of_short_count(cpu: &ShortCounts, id: MeterId) -> Reading {
+        let totals = &cpu.totals[id.index()];
+        loop {
+            let [packets, bytes] = totals.each_ref().map(|total| total.load(Acquire));
+            let count = cpu.counts[id.index()].load(Acquire);
+            // If this thread has been held up meanwhile, the count may have wrapped round any number of times.
+            if totals[0].load(Acquire) == packets {
+                let packets = packets.saturating_add_signed((count.wrapping_sub(packets as u32) as i8).into());
+                let ahead = count.wrapping_sub(packets as u32).wrapping_sub((bytes as u32) << SHORT_BYTES_SHIFT) as i32;
+                let bytes = bytes.saturating_add_signed((ahead >> SHORT_BYTES_SHIFT).into());
+                return Reading { packets, bytes, exceeded: 0 };
+            }
+        }
     }
 }
 
@@ -143,6 +165,10 @@ impl Meters {
                 for Tally { packets, bytes, exceeded, credit, .. } in memory.tallies().iter().map(|it| &it[id.index()])
                 {
                     [packets, bytes, exceeded, credit].into_iter().for_each(|count| count.store(0, Relaxed));
+                }
+                for cpu in memory.short_counts() {
+                    cpu.counts[id.index()].store(0, Relaxed);
+                    cpu.totals[id.index()].iter().for_each(|total| total.store(0, Relaxed));
                 }
                 memory.meters()[id.index()].cost.store(0, Relaxed);
                 memory.meters()[id.index()].owner.store(owner(slot, key), Relaxed);

@@ -10,6 +10,7 @@
 //! | `partition` | Anchors each rule on a field, and groups the rules that a class of that field can match |
 //! | `compile` | Writes each class's words |
 //! | `tree` | Writes the trees and tables that lead from a value to its class |
+//! | `tuples` | Adds a hash table for the XDP program's fast path, if that is quicker than the bit vectors |
 
 mod address_sets;
 mod classes;
@@ -25,12 +26,14 @@ mod store;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tree;
+mod tuples;
 
 pub use peregrine_common::packet_match::stable_hash;
 pub use peregrine_ebpf::RuleMemory;
 pub use peregrine_ebpf::layout::Key;
 
 pub use self::address_sets::SetIndex;
+pub(crate) use self::compile::compile_bit_vectors;
 pub use self::compile::{compile, compile_with_sets};
 pub use self::image::Image;
 pub use self::key::{key_of, read_key};

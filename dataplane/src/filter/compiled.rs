@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use peregrine_common::configuration::{Config, FilterAction};
-use peregrine_common::packet_match::Match;
 use peregrine_common::{Family, PerFamily};
 use peregrine_ebpf::RuleMemory;
 
 use super::ruleset::Filter;
 use super::{Installed, Ruleset, handover};
-use crate::classifier::{Block, Error, Image, SetIndex, compile_with_sets};
+use crate::classifier::{Block, Error, Image, SetIndex, compile_bit_vectors, compile_with_sets};
 
 /// The size of the rule memory if the file does not set one, unless the filters need more.
 const USUAL_MEMORY_BYTES: usize = 64 << 20;
@@ -69,14 +68,16 @@ impl Compiled {
             None => SetIndex::build(family, &sets).map(|(index, image)| (index, Tree::New(image))),
         });
         let trees = trees.map_err(|error| format!("the filters' prefix sets cannot be used: {error}"))?;
-        let compile = |family, rules: Vec<&Match>| compile_with_sets(family, &rules, Some(&trees[family].0));
+        let index = |family| Some(&trees[family].0);
         let compile_filter = |filter: &Filter| {
             let selection = |select: fn(&Filter, Family) -> handover::Selection| {
                 let rules = PerFamily::from_fn(|family| select(filter, family));
-                let classifiers = for_both(|family| compile(family, rules[family].iter().map(|it| &it.0).collect()))?;
+                let matches = |family| Vec::from_iter(rules[family].iter().map(|it| &it.0));
+                let classifiers = for_both(|family| compile_bit_vectors(family, &matches(family), index(family)))?;
                 Ok(List { classifiers, for_kernel: rules.ipv4.iter().map(|it| it.1).collect() })
             };
-            let classifiers = for_both(|family| compile(family, filter.matches[family].iter().collect()))?;
+            let classifiers =
+                for_both(|family| compile_with_sets(family, &Vec::from_iter(&filter.matches[family]), index(family)))?;
             let lists = || Ok::<_, Error>([selection(handover::fragments)?, selection(handover::replies)?]);
             let handover = filter.has(FilterAction::Kernel).then(lists).transpose()?;
             Ok::<_, Error>(CompiledFilter { own: List { classifiers, for_kernel: Vec::new() }, handover })

@@ -50,7 +50,10 @@ impl Writer<'_> {
         first_deep_rule: u32,
         [fragments, replies]: [u32; 2],
     ) -> Result<u32, Error> {
-        Family::ALL.into_iter().for_each(|family| list.classifiers[family].link(trees[family].1.offset()));
+        for family in Family::ALL {
+            list.classifiers[family].link(trees[family].1.offset());
+            list.classifiers[family].set_verdicts(&verdicts);
+        }
         let (ipv4, ipv6) = (self.write(&list.classifiers.ipv4)?, self.write(&list.classifiers.ipv6)?);
         let head: [u32; FILTER_WORDS] = [ipv4, ipv6, verdicts.len() as u32 - 1, first_deep_rule, fragments, replies];
         self.write(&Image::from_words(head.into_iter().chain(verdicts).collect()))

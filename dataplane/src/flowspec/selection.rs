@@ -8,10 +8,11 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use peregrine_common::Family;
 use peregrine_common::flowspec::{AddressPattern, Field, Flow};
+use peregrine_common::packet_match::Match;
 use peregrine_ebpf::layout::{FlowRule, MAX_FLOW_MATCHES};
 
 use super::rule::Rule;
-use crate::classifier::{self, Image, MAX_PATTERN_OFFSETS};
+use crate::classifier::{self, Image, MAX_PATTERN_OFFSETS, SetIndex};
 
 /// The meters that one family's rules may have. The rest are for filters, and for rules that are being replaced.
 pub const MAX_METERS: usize = 24_000;
@@ -19,6 +20,8 @@ pub const MAX_METERS: usize = 24_000;
 const MAX_FLAG_COMPARISONS: usize = 32;
 /// How many sets of rules are compiled in search of those that do not fit.
 const ATTEMPTS: usize = 48;
+
+type Compiler = fn(Family, &[&Match], Option<&SetIndex>) -> Result<Image, classifier::Error>;
 
 /// Why a rule is not in force.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
@@ -100,7 +103,10 @@ impl Job {
         limit_offsets(&mut candidates);
         limit_continuing(&mut candidates);
         self.limit_meters(&mut candidates);
-        let classifier = self.compile(&candidates).unwrap_or_else(|| self.leave_out_misfits(&mut candidates));
+        // A tuple space only makes lookups quicker, so no rule gives way to it.
+        let classifier = (self.compile(&candidates, classifier::compile_with_sets))
+            .or_else(|| self.compile(&candidates, classifier::compile_bit_vectors))
+            .unwrap_or_else(|| self.leave_out_misfits(&mut candidates));
 
         let kept = candidates.iter().filter(|it| it.is_unchanged && it.reason.is_none()).count();
         let mut selection = Selection::default();
@@ -130,12 +136,12 @@ impl Job {
     }
 
     /// The classifier of the candidates that have no reason, if they fit.
-    fn compile(&self, candidates: &[Candidate<'_>]) -> Option<Image> {
+    fn compile(&self, candidates: &[Candidate<'_>], compile: Compiler) -> Option<Image> {
         let rules = || candidates.iter().filter(|it| it.reason.is_none()).map(|it| it.rule);
         let beside: usize = rules().map(|rule| rule.source.len() + size_of::<FlowRule>()).sum();
         let room = self.max_bytes.checked_sub(beside)?;
         let conditions = Vec::from_iter(rules().map(|rule| rule.conditions()));
-        classifier::compile(self.family, &conditions).ok().filter(|image| image.bytes() <= room)
+        compile(self.family, &conditions, None).ok().filter(|image| image.bytes() <= room)
     }
 
     /// Adds the candidates in batches, and halves each batch that does not fit. The rules that were in force are the
@@ -152,7 +158,7 @@ impl Job {
         for _ in 0..ATTEMPTS {
             let Some(batch) = batches.pop() else { break };
             set(candidates, batch, None);
-            match self.compile(candidates) {
+            match self.compile(candidates, classifier::compile_bit_vectors) {
                 Some(image) => classifier = image,
                 None => {
                     set(candidates, batch, Some(Reason::Misfit));

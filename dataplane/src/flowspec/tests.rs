@@ -153,3 +153,16 @@ fn the_next_process_adopts_the_rules_with_their_counters_and_sweeps_those_that_a
     rig.settle(Duration::ZERO);
     assert_eq!((rig.enforcer.duty(), rig.store.memory().published(SLOT_FLOWSPEC)), (Duty::None, 0));
 }
+
+#[test]
+fn no_rule_gives_way_to_a_tuple_space() {
+    let ports = Vec::from_iter((0..200).map(|at| (2 * at).to_string())).join(",");
+    let flows = || (1..=40).map(|host| format!("destination 3fff::{host}/128 destination-port {ports}"));
+    let used = [64 << 20, 1 << 20].map(|bytes| {
+        let mut rig = Rig::new(bytes);
+        rig.set(flows(), "discard");
+        assert_eq!(rig.enforcer.in_force().count(), 40, "in {bytes} bytes");
+        rig.store.used_bytes()
+    });
+    assert!(used[0] > (1 << 20) / 5 && used[1] < (1 << 20) / 5, "{used:?}");
+}

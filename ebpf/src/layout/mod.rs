@@ -27,6 +27,7 @@ mod protection;
 mod rules;
 mod sampling;
 mod state;
+mod tuples;
 mod words;
 
 pub use self::extension::*;
@@ -37,6 +38,7 @@ pub use self::protection::*;
 pub use self::rules::*;
 pub use self::sampling::*;
 pub use self::state::*;
+pub use self::tuples::*;
 pub use self::words::*;
 pub use crate::compat::{COUNTERS, Reason};
 
@@ -48,6 +50,7 @@ pub fn c_header() -> String {
     let protection = protection::c_constants() + &protection::c_structures();
     let flowspec = flowspec::c_constants() + &flowspec::c_structures();
     let filters = filters::c_constants() + &filters::c_structures();
-    let steps = [rules, filters, flowspec, sampling, protection].concat();
+    let tuples = tuples::c_constants() + &tuples::c_structures();
+    let steps = [rules, tuples, filters, flowspec, sampling, protection].concat();
     format!("#pragma once\n{}{}{}{steps}", constants.concat(), state::c_structures(), extension::c_structures())
 }

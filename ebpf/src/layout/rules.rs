@@ -1,4 +1,5 @@
-//! The memory of filters and FlowSpec: classifiers in the `rule_memory` map, and counters and limits in `meters`.
+//! The memory of filters and FlowSpec: classifiers in the `rule_memory` map, counters and limits in `meters`,
+//! and the fast path's counters in `short_counts`.
 //!
 //! The rule memory is a [`Rules`] header and then blocks, which are never changed once published. Its offsets count
 //! bytes from its start. Its size is a power of two and [`RULES_SLACK`], so a mask keeps any read inside it.
@@ -14,8 +15,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use crate::declare::{constants, structures};
 
 constants! {
-    /// The format of both maps. A process that finds another builds its rules anew, and the counters start from zero.
-    RULES_FORMAT: u32 = 1;
+    /// The format of the maps. Format 1 has no tuple spaces and no `short_counts`, and is converted by adding that map.
+    /// A process that finds any other builds its rules anew, and the counters start from zero.
+    RULES_FORMAT: u32 = 2;
     /// What follows the last offset: room for a structure, and for a 16-bit offset from it.
     RULES_SLACK: usize = 1 << 17;
 
@@ -75,6 +77,9 @@ constants! {
     METER_BYTES: u64 = 1 << 63;
     /// [`Meter::cost`] has so many bits after the point.
     METER_COST_SHIFT: u32 = 16;
+    /// See [`ShortCounts`]. A period's packets, and their bytes, take up less than half of their part of a count.
+    SHORT_BYTES_SHIFT: u32 = 8;
+    SHORT_PERIOD: u32 = 64;
 }
 
 structures! {
@@ -165,7 +170,9 @@ structures! {
         anchors: u16,
         /// A class that names the blocks of the rules which have no anchor, or 0.
         unanchored: u32,
-        extra_count: u32,
+        extra_count: u16,
+        /// How many tuples the [`TupleSpace`](super::TupleSpace) after this head has, or 0 if there is none.
+        tuples: u16,
         extras: [ExtraField; MAX_EXTRA_FIELDS],
     }
 
@@ -193,6 +200,16 @@ structures! {
         exceeded: AtomicU64,
         /// What is left of the last batch.
         credit: AtomicU64,
+    }
+
+    /// One CPU's value of the `short_counts` map, in which the fast path counts the packets of filters' rules that
+    /// have no limit. Thousands of short counts stay in the cache where as many tallies do not.
+    #[non_exhaustive]
+    ShortCounts {
+        /// By meter: the packets, plus the bytes shifted by [`SHORT_BYTES_SHIFT`]. It wraps round.
+        counts: [AtomicU32; MAX_METERS],
+        /// By meter: the packets and the bytes in full, as they were at most [`SHORT_PERIOD`] packets ago.
+        totals: [[AtomicU64; 2]; MAX_METERS],
     }
 }
 

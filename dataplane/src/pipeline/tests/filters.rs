@@ -9,10 +9,10 @@ use peregrine_ebpf::layout::*;
 use peregrine_ebpf::{Program, RuleMemory};
 
 use super::linux::{MACVLAN, stack_up};
-use super::program::{XDP_DROP, XDP_PASS, XDP_REDIRECT, load, with_pins};
+use super::program::{XDP_DROP, XDP_PASS, XDP_REDIRECT, load, with_pins, with_pins_in_directory};
 use super::*;
 use crate::classifier::tests::Maker;
-use crate::classifier::{Store, key_of, read_key};
+use crate::classifier::{Reading, Store, key_of, read_key};
 use crate::daemon::Filters;
 use crate::filter::{Compiled, Ruleset};
 
@@ -22,25 +22,23 @@ pub const SETTINGS: &[Setting] = &[|interface| interface.filter_flags = 0, |inte
 /// The rule memory of a test's program.
 pub struct Rules {
     pub store: Store,
-    filters: Filters,
+    pub filters: Filters,
 }
 
 /// `with_program`, with room for rules.
 pub fn with_rules(test: impl FnOnce(Fib, Program, Rules) + Send) {
     with_pins(|pins| {
         let mut fib = router(Fib::in_kernel(SMALL).unwrap(), ReversePath::Off);
-        let mut store = Store::adopt(Arc::new(RuleMemory::create(pins, 16 << 20).unwrap())).unwrap();
-        fib.set_rules(store.memory().clone());
-        let filters = Filters::new(Compiled::new(Ruleset::default(), None).unwrap(), &mut store, &mut fib).unwrap();
+        let rules = Rules::new(RuleMemory::create(pins, 16 << 20).unwrap(), &mut fib);
         let program = load(pins, &fib);
         // The program takes its fast path only while the FIB has an owner.
         fib.memory().state().owner.store(1, SeqCst);
-        test(fib, program, Rules { store, filters });
+        test(fib, program, rules);
     });
 }
 
 /// The filters of a file in which each interface is called `i` and its index.
-fn ruleset(interfaces: &str, filters: &str) -> Ruleset {
+pub fn ruleset(interfaces: &str, filters: &str) -> Ruleset {
     let file = format!(
         "router = {{ asn = 1, id = '10.0.0.1' }}\ndataplane = {{ interfaces = ['i1'], interface = {{ {interfaces} }} }}\n\
          [filter]\n{filters}"
@@ -49,7 +47,14 @@ fn ruleset(interfaces: &str, filters: &str) -> Ruleset {
 }
 
 impl Rules {
-    fn apply(&mut self, fib: &mut Fib, ruleset: Ruleset) {
+    fn new(memory: RuleMemory, fib: &mut Fib) -> Rules {
+        let mut store = Store::adopt(Arc::new(memory)).unwrap();
+        fib.set_rules(store.memory().clone());
+        let filters = Filters::new(Compiled::new(Ruleset::default(), None).unwrap(), &mut store, fib).unwrap();
+        Rules { store, filters }
+    }
+
+    pub fn apply(&mut self, fib: &mut Fib, ruleset: Ruleset) {
         let Rules { store, filters } = self;
         let installed = filters.install(Compiled::new(ruleset, None).unwrap(), store, fib).unwrap();
         filters.replace(Some(installed), None);
@@ -79,7 +84,7 @@ impl Rules {
     }
 
     /// The packets that each rule of the first filter has counted, and then its end.
-    fn counts(&self) -> Vec<u64> {
+    pub fn counts(&self) -> Vec<u64> {
         self.filters.current().meters[0].iter().map(|&meter| self.store.reading(meter).packets).collect()
     }
 }
@@ -94,7 +99,7 @@ fn fragment_header(next: u8, offset: u16, more: bool) -> Vec<u8> {
 }
 
 /// A frame that has the `fields`, with options or extension headers if it is to be `awkward`. It sets their length.
-fn frame_of(fields: &mut packet_match::Packet, awkward: bool) -> Vec<u8> {
+pub fn frame_of(fields: &mut packet_match::Packet, awkward: bool) -> Vec<u8> {
     let (source, destination, bits) = (fields.source, fields.destination, u32::from(fields.fragment));
     let mut packet = Packet { source, destination, protocol: fields.protocol, ..Packet::to(fields.family(), 0) };
     fields.tcp_flags = fields.tcp_flags.or(fields.ports.filter(|_| fields.protocol == TCP).map(|_| 0));
@@ -135,24 +140,33 @@ fn frame_of(fields: &mut packet_match::Packet, awkward: bool) -> Vec<u8> {
     frame
 }
 
+pub fn add_default_routes(fib: &mut Fib) {
+    for family in Family::ALL {
+        let target = Target::Group(GroupId(u32::from(BEHIND_2) * 2 + family as u32));
+        fib.apply(&[Delta::Route { prefix: Prefix::default_route(family), source: Source::Bgp, target }]).unwrap();
+    }
+}
+
+/// A filter whose rules accept and count what they match, on the way in or else on the way to the default routes.
+pub fn accepting(matches: &[Match], maker: &Maker, inward: bool) -> Ruleset {
+    let uses = if inward { "i1.filter-in = 'f'" } else { "i2.filter-out = 'f'" };
+    let mut ruleset = ruleset(uses, &format!("f = [{}]", "{ action = 'accept' },".repeat(matches.len())));
+    ruleset.filters[0].matches = PerFamily::from_fn(|_| matches.to_vec());
+    ruleset.sets = maker.sets.iter().enumerate().map(|(at, set)| (at.to_string(), set.clone())).collect();
+    ruleset
+}
+
 #[test]
 fn every_path_counts_a_packet_for_the_rule_that_a_linear_scan_finds() {
     with_rules(|mut fib, mut program, mut rules| {
-        for family in Family::ALL {
-            let target = Target::Group(GroupId(u32::from(BEHIND_2) * 2 + family as u32));
-            fib.apply(&[Delta::Route { prefix: Prefix::default_route(family), source: Source::Bgp, target }]).unwrap();
-        }
+        add_default_routes(&mut fib);
         let (mut on_fast_path, mut in_workers) = (0, 0);
         for seed in 0..24 {
             let (family, count, inward) = (Family::ALL[seed % 2], [10, 150, 400][seed % 3], seed % 4 < 2);
             let mut maker = Maker::new(seed as u64, family, count);
-            let uses = if inward { "i1.filter-in = 'f'" } else { "i2.filter-out = 'f'" };
-            let mut ruleset = ruleset(uses, &format!("f = [{}]", "{ action = 'accept' },".repeat(count)));
             let matches: Vec<_> =
                 std::iter::repeat_with(|| maker.rule()).filter(|it| *it != Match::default()).take(count).collect();
-            ruleset.filters[0].matches = PerFamily::from_fn(|_| matches.clone());
-            ruleset.sets = maker.sets.iter().enumerate().map(|(at, set)| (at.to_string(), set.clone())).collect();
-            rules.apply(&mut fib, ruleset);
+            rules.apply(&mut fib, accepting(&matches, &maker, inward));
 
             let (mut expected, mut pipeline) = (rules.counts(), Pipeline::new(0));
             for number in 0..120 {
@@ -408,5 +422,45 @@ fn with_no_process_filters_apply_to_what_is_left_to_the_kernel_too() {
                 |port| Packet { destination: address(Family::Ipv4, 2, 77), ..udp(Family::Ipv4, 0, [9, port]) }.frame();
             assert_eq!([53, 54].map(|port| program.test_run(&to(port), 1).unwrap().0), [XDP_DROP, XDP_PASS], "{uses}");
         }
+    });
+}
+
+#[test]
+fn a_rules_counters_are_exact_at_any_moment_however_often_their_short_form_wraps() {
+    with_rules(|mut fib, mut program, mut rules| {
+        rules.apply(&mut fib, ruleset("i1.filter-in = 'f'", "f = [{ match = { port = 53 }, action = 'drop' }]"));
+        let (meter, mut random, mut sent) = (rules.filters.current().meters[0][0], fastrand::Rng::with_seed(1), [0; 2]);
+        for _ in 0..400 {
+            let mut packet = udp(Family::Ipv4, BEHIND_2, [9, 53]);
+            packet.payload.resize(random.usize(8..3000), 0);
+            let (frame, count) = (packet.frame(), [1, 63, 64, random.u32(1..1000)][random.usize(..4)]);
+            assert_eq!(program.test_run(&frame, count).unwrap().0, XDP_DROP);
+            sent = [sent[0] + u64::from(count), sent[1] + u64::from(count) * (frame.len() - ETHERNET_BYTES) as u64];
+            let reading = rules.store.reading(meter);
+            assert_eq!([reading.packets, reading.bytes], sent);
+        }
+        assert!(sent[1] > 4 << 24, "only {sent:?} were sent");
+    });
+}
+
+#[test]
+fn rule_memory_of_format_1_keeps_its_rules_and_counters() {
+    with_pins_in_directory(|pins, directory| {
+        let mut fib = router(Fib::in_kernel(SMALL).unwrap(), ReversePath::Off);
+        let mut rules = Rules::new(RuleMemory::create(pins, 16 << 20).unwrap(), &mut fib);
+        rules.apply(&mut fib, ruleset("i1.filter-in = 'f'", NO_DNS));
+        let (memory, meter) = (rules.store.memory(), rules.filters.current().meters[0][1]);
+        memory.tallies()[memory.worker_lanes()][usize::from(meter.get())].packets.store(100, SeqCst);
+        // Format 1 has neither the number of tuples, which is the high half of this word, nor the third map.
+        let classifier = memory.word(rules.filters.current().offsets[0]) as usize;
+        memory.words()[(classifier + std::mem::offset_of!(ClassifierHead, tuples)) / 4].fetch_and(0xffff, SeqCst);
+        memory.header().format.store(1, SeqCst);
+        std::fs::remove_file(directory.join("short_counts")).unwrap();
+
+        let (converted, mut program) = (RuleMemory::open(pins).unwrap().unwrap(), load(pins, &fib));
+        fib.memory().state().owner.store(1, SeqCst);
+        let fates = [53, 54].map(|port| fate(&mut program, &udp(Family::Ipv4, BEHIND_2, [9, port]).frame()));
+        assert_eq!((fates, converted.header().format.load(SeqCst)), (["filter", "forwarded"], RULES_FORMAT));
+        assert_eq!(Reading::of(&converted, meter).packets, 102);
     });
 }

@@ -6,6 +6,7 @@ mod frames;
 mod linux;
 mod paths;
 mod program;
+mod tuples;
 mod upgrade;
 
 use std::net::IpAddr;

@@ -18,12 +18,17 @@ pub const PORTS: usize = 8;
 
 /// Runs `test` in namespaces of its own, where interface 1 is a loopback that stands for every port.
 pub fn with_pins(test: impl FnOnce(&Pins) + Send) {
+    with_pins_in_directory(|pins, _| test(pins));
+}
+
+pub fn with_pins_in_directory(test: impl FnOnce(&Pins, &std::path::Path) + Send) {
     let directory = tempfile::tempdir().unwrap();
     let inside = || {
         unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWNS).expect("this test needs root");
         mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>).unwrap();
-        let pins = Pins::open(&directory.path().join("bpf")).unwrap();
-        test(&pins);
+        let path = directory.path().join("bpf");
+        let pins = Pins::open(&path).unwrap();
+        test(&pins, &path);
         pins.remove().unwrap();
     };
     std::thread::scope(|scope| drop(scope.spawn(inside)));
