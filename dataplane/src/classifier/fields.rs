@@ -95,8 +95,9 @@ impl Fields {
         let (address, port) = (|side| Field::Address { side }, |side| Field::Port { side });
         let core = [address(0), address(1), port(0), port(1), Field::Kind];
         let mut collector = Collector { fields: core.map(|field| (field, HashMap::default())).into(), ranges: 0 };
-        let (mut entries, mut kinds) = (Vec::with_capacity(rules.len()), HashMap::<KindTest, _>::default());
-        let mut admitted = Vec::new();
+        let (mut entries, mut admitted) = (Vec::with_capacity(rules.len()), Vec::new());
+        // Many rules have the same of these conditions, whose sets take long to make.
+        let (mut kinds, mut marks) = (HashMap::<KindTest, _>::default(), HashMap::default());
         for (number, &rule) in rules.iter().enumerate() {
             let kind = kinds
                 .entry(kind_test(rule))
@@ -105,6 +106,11 @@ impl Fields {
             admitted.push(*kind);
             add_addresses(&mut collector, family, rule, index, &mut admitted);
             add_numbers(&mut collector, family, rule, &mut admitted);
+            if rule.dscp.is_some() || rule.fragment.is_some() {
+                let add =
+                    || collector.add_values(Field::Marks, &product(&rule.dscp, 63, &rule.fragment, fragment::MAX));
+                admitted.push(*marks.entry((&rule.dscp, &rule.fragment)).or_insert_with(add));
+            }
             let common = admitted.len();
             for ports in port_alternatives(rule) {
                 admitted.truncate(common);
@@ -168,10 +174,6 @@ fn add_addresses(
 
 fn add_numbers(collector: &mut Collector, family: Family, rule: &Match, admitted: &mut Vec<Option<Admitted>>) {
     admitted.extend(rule.length.as_ref().map(|lengths| collector.add_values(Field::Length, lengths)));
-    if rule.dscp.is_some() || rule.fragment.is_some() {
-        let marks = product(&rule.dscp, 63, &rule.fragment, fragment::MAX);
-        admitted.push(collector.add_values(Field::Marks, &marks));
-    }
     if let Some(labels) = &rule.flow_label {
         admitted.push((family == Family::Ipv6).then(|| collector.add_values(Field::FlowLabel, labels)).flatten());
     }
