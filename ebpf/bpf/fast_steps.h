@@ -11,8 +11,8 @@
  */
 #pragma once
 
+#include "fast_filter.h"
 #include "fib.h"
-#include "filter.h"
 #include "flowspec.h"
 #include "packet.h"
 #include "sampling.h"
@@ -52,11 +52,26 @@ INLINE bool is_wanted_by_observer(struct State *state, const u64 *counters, u64 
 	return is_sample_due(state, counters, port, counters[COUNTER_RX_PACKETS]);
 }
 
-/* Takes the first FlowSpec rule that a packet matches, and declines the packet if that rule lets later ones apply. */
-INLINE u32 take_flow_rule(struct State *state, const struct packet *packet, const bool ipv6, void *ip, void *end,
-			  u32 table, u32 number, struct matches *matches, u32 *action)
+/* The first FlowSpec rule that a packet matches, by the bit vectors. */
+OUT_OF_LINE int flow_rule_by_bit_vectors(struct xdp_md *ctx, u32 ip_at, u32 ipv6, u32 classifier)
+{
+	struct Key key;
+
+	return read_any_key(ctx, ip_at, ipv6, &key) ? classify(classifier, &key, 0) : NO_RULE;
+}
+
+/* The part of match_in that is FlowSpec's. It declines a packet whose first rule lets later ones apply. */
+INLINE u32 match_flowspec(struct xdp_md *ctx, struct State *state, const struct packet *packet, const bool ipv6, void *ip,
+			  void *end, struct matches *matches, u32 *action)
 {
 	const void *rules = the_rules();
+	u32 table, classifier = flow_classifier(rules, ipv6, &table);
+
+	if (!classifier)
+		return STEP_GO_ON;
+	u64 head = find_candidate(ctx, packet->ip_at, ipv6, classifier);
+	u32 number = action_in(head) == CANDIDATE_UNSURE ? flow_rule_by_bit_vectors(ctx, packet->ip_at, ipv6, classifier) :
+							   rule_in(head);
 
 	if (number == NO_RULE)
 		return STEP_GO_ON;
@@ -78,29 +93,13 @@ INLINE u32 take_flow_rule(struct State *state, const struct packet *packet, cons
 INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 		    void *ip, void *end, struct matches *matches, u32 *action)
 {
-	struct filter_matches *filters = &matches->filters;
-	u32 table = 0, classifier = 0;
-	struct Key key;
-
-	if (flags & INTERFACE_FILTER_IN &&
-	    unlikely(!match_filter_quickly(ctx, packet, ipv6, filters, packet->interface, flags, FILTER_IN)) &&
-	    unlikely(!read_plain_key(&key, ipv6, ip, end) || !match_filter(filters, packet->interface, flags, FILTER_IN, &key)))
-		return STEP_DECLINE;
-	if (action_of(filters->verdicts[FILTER_IN]) == VERDICT_DROP)
-		return STEP_ENDS;
-	if (flags & INTERFACE_FLOWSPEC)
-		classifier = flow_classifier(the_rules(), ipv6, &table);
-	if (!classifier)
-		return STEP_GO_ON;
-	u64 head = find_candidate(ctx, packet->ip_at, ipv6, classifier);
-	u32 number = rule_in(head);
-
-	if (unlikely(action_in(head) == CANDIDATE_UNSURE)) {
-		if (unlikely(!read_plain_key(&key, ipv6, ip, end)) && !read_key(ctx, packet->ip_at, ipv6, &key))
+	if (flags & INTERFACE_FILTER_IN) {
+		if (unlikely(!match_filter(ctx, packet, ipv6, packet->interface, flags, FILTER_IN, 0, &matches->filters)))
 			return STEP_DECLINE;
-		number = classify(classifier, &key, 0);
+		if (action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP)
+			return STEP_ENDS;
 	}
-	return take_flow_rule(state, packet, ipv6, ip, end, table, number, matches, action);
+	return flags & INTERFACE_FLOWSPEC ? match_flowspec(ctx, state, packet, ipv6, ip, end, matches, action) : STEP_GO_ON;
 }
 
 /* Matches a packet that can leave by the interface of `packet->link`, whose flags are `out_flags`. */
@@ -108,14 +107,8 @@ INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packe
 		     const bool ipv6, void *ip, void *end, struct matches *matches)
 {
 	u32 egress = interface_of(packet->link);
-	struct Key key;
 
-	if (likely(match_filter_quickly(ctx, packet, ipv6, &matches->filters, egress, out_flags, FILTER_OUT)))
-		return STEP_GO_ON;
-	if (unlikely(!read_plain_key(&key, ipv6, ip, end)))
-		return STEP_DECLINE;
-	mark_key(&key, matches->flow_mark);
-	if (unlikely(!match_filter(&matches->filters, egress, out_flags, FILTER_OUT, &key)))
+	if (unlikely(!match_filter(ctx, packet, ipv6, egress, out_flags, FILTER_OUT, matches->flow_mark, &matches->filters)))
 		return STEP_DECLINE;
 	return STEP_GO_ON;
 }

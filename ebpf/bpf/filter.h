@@ -10,7 +10,6 @@
 #include "meter.h"
 #include "packet.h"
 #include "stacked.h"
-#include "tuples.h"
 
 enum { TYPE_SERVICE_VLAN = 0x88a8, MAX_TAGS = 8 };
 
@@ -173,16 +172,20 @@ OUT_OF_LINE int find_arrival(struct xdp_md *ctx, u32 port)
 	return arrival.word;
 }
 
-/* Fills the key of a packet that is in any buffers. Gives 0 if its IP header is cut short. */
-INLINE bool read_any_key(struct xdp_md *ctx, u64 ip_at, u32 ipv6, struct Key *key)
+/* read_plain_key, for the packet at `ip_at` in the first buffer. */
+INLINE bool read_plain_key_at(struct xdp_md *ctx, u64 ip_at, u32 ipv6, struct Key *key)
 {
 	OPAQUE(ip_at);
 	void *ip = (void *)(long)ctx->data + ip_at % 64, *end = (void *)(long)ctx->data_end;
 
-	if (ipv6 ? ip + sizeof(struct ipv6) <= end && read_plain_key(key, 1, ip, end) :
-		   ip + sizeof(struct ipv4) <= end && read_plain_key(key, 0, ip, end))
-		return 1;
-	return read_key(ctx, ip_at, ipv6, key);
+	return ipv6 ? ip + sizeof(struct ipv6) <= end && read_plain_key(key, 1, ip, end) :
+		      ip + sizeof(struct ipv4) <= end && read_plain_key(key, 0, ip, end);
+}
+
+/* Fills the key of a packet that is in any buffers. Gives 0 if its IP header is cut short. */
+INLINE bool read_any_key(struct xdp_md *ctx, u64 ip_at, u32 ipv6, struct Key *key)
+{
+	return read_plain_key_at(ctx, ip_at, ipv6, key) || read_key(ctx, ip_at, ipv6, key);
 }
 
 /* Carries out `filter-in` on any frame. Gives its `union arrival`. */
@@ -318,63 +321,4 @@ INLINE u32 filter_orphan(struct xdp_md *ctx, u32 port)
 	u32 outcome = egress < MAX_INTERFACES ? filter_departure(ctx, arrival.ip_at, arrival.ipv6, egress, 0) : 0;
 
 	return outcome == PUNT_REJECTED ? DROP_FILTER_REJECT : outcome ?: TO_HOST;
-}
-
-/* What the fast path has matched. */
-struct filter_matches {
-	/* Both filters of a packet are from this one directory, even during a reload. */
-	u32 directory;
-	u32 verdicts[2];
-};
-
-/* The offset of the filter that a packet of the fast path meets, as filter_of gives it. */
-INLINE u32 filter_for(struct filter_matches *matches, u32 interface, const u32 direction)
-{
-	const void *rules = the_rules();
-
-	if (!matches->directory)
-		matches->directory = filter_directory(rules);
-	return filter_of(rules, matches->directory, interface, direction);
-}
-
-/*
- * Matches a packet on the fast path against a filter of an interface that has these `flags`. Gives 0 if the general
- * path must have it.
- */
-INLINE bool match_filter(struct filter_matches *matches, u32 interface, u32 flags, const u32 direction,
-			 const struct Key *key)
-{
-	u32 verdict = verdict_of(the_rules(), filter_for(matches, interface, direction), key);
-
-	matches->verdicts[direction] = verdict;
-	return likely(action_of(verdict) <= VERDICT_LIMIT) &&
-	       (likely(!(flags & INTERFACE_HANDOVER)) ||
-		!follows_kernel_rule(the_rules(), matches->directory, interface, direction, key));
-}
-
-/* match_filter, by the filter's tuple space. Gives 0 if match_filter must be asked. */
-INLINE bool match_filter_quickly(struct xdp_md *ctx, const struct packet *packet, const bool ipv6,
-				 struct filter_matches *matches, u32 interface, u32 flags, const u32 direction)
-{
-	TRY(!(flags & INTERFACE_HANDOVER));
-	u32 filter_at = filter_for(matches, interface, direction);
-
-	if (filter_at <= UNFILTERED)
-		return filter_at;
-	const struct Filter *filter = masked(the_rules(), RULE_MASK, filter_at);
-	u64 head = find_candidate(ctx, packet->ip_at, ipv6, filter->classifiers[ipv6]);
-
-	TRY(action_in(head) <= VERDICT_LIMIT);
-	matches->verdicts[direction] = meter_in(head) << VERDICT_METER_SHIFT | action_in(head);
-	return 1;
-}
-
-/* carry_out, with no call for the usual verdicts. */
-INLINE u32 commit_filter(u32 verdict, u32 length)
-{
-	if (!verdict)
-		return 0;
-	if (unlikely(action_of(verdict) > VERDICT_DROP || !count_briefly(verdict >> VERDICT_METER_SHIFT, length)))
-		return carry_out(verdict, length);
-	return action_of(verdict) == VERDICT_DROP ? DROP_FILTER : 0;
 }
