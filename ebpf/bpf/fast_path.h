@@ -2,8 +2,7 @@
  * The fast path, for the packets that make up nearly all traffic: whole in one buffer, with nothing to repair. It
  * either deals with a packet just as the general path would, or declines it and leaves it untouched.
  *
- * The program's cost is its count of instructions, so the path is compiled twice for each family. The plain form is
- * for untagged frames to a port that has no source check and no step. The other form takes the rest.
+ * The program's cost is its count of instructions, so the path is compiled in three forms for each family.
  *
  * It fails closed: it declines the packets of an interface that has any flag which is not named below.
  */
@@ -16,6 +15,14 @@
 #include "stacked.h"
 
 enum { DECLINED = XDP_ABORTED };
+enum form {
+	/* For untagged frames to a port that has no source check and no step. */
+	FORM_PLAIN,
+	/* The same, but the port has a filter or FlowSpec. */
+	FORM_FILTERED,
+	/* For the rest. */
+	FORM_FULL,
+};
 /* The flags that the ingress of the plain form may have besides INTERFACE_ROUTED. */
 enum {
 	PLAIN_INGRESS_FLAGS = INTERFACE_VETH | INTERFACE_TAKES_REDIRECTS | INTERFACE_TAKES_JUMBO_REDIRECTS |
@@ -42,7 +49,8 @@ enum { SHORTEST = sizeof(struct ipv6) };
 
 /* A packet on the fast path. The compiler keeps what it needs of this in registers. */
 struct transit {
-	/* The compiler knows these two. */
+	/* The compiler knows these three. A packet is `plain` in any form but FORM_FULL. */
+	enum form form;
 	bool plain, ipv6;
 	struct packet packet;
 	/* The flags of the interface that it came in on. */
@@ -226,7 +234,7 @@ INLINE int send(struct xdp_md *ctx, u64 *counters, u64 *out, const struct transi
 	out[COUNTER_TX_PACKETS]++;
 	out[COUNTER_TX_BYTES] += length;
 	/* Or the compiler would share these last instructions between the forms, for a jump in each. */
-	asm volatile("" : : "i"(2 * t->plain + t->ipv6) : "memory");
+	asm volatile("" : : "i"(2 * t->form + t->ipv6) : "memory");
 	return XDP_REDIRECT;
 }
 
@@ -243,9 +251,10 @@ INLINE int end_way(struct xdp_md *ctx, u64 *in, const struct transit *t, u64 out
 }
 
 INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 *in,
-			struct transit t, const bool plain, const bool ipv6)
+			struct transit t, const enum form form, const bool ipv6)
 {
-	t.plain = plain;
+	t.form = form;
+	t.plain = form != FORM_FULL;
 	t.packet.ipv6 = t.ipv6 = ipv6;
 	t.packet.root = READ(state->root);
 	if (unlikely(!t.packet.root))
@@ -256,7 +265,7 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	if (unlikely(!route_and_check_source(state, &t, &action)) ||
 	    unlikely(!(ipv6 ? is_simple_ipv6(&t) : is_simple_ipv4(&t))))
 		return DECLINED;
-	bool matched = !plain && t.flags & STEP_INGRESS_FLAGS;
+	bool matched = form == FORM_FILTERED || (form == FORM_FULL && t.flags & STEP_INGRESS_FLAGS);
 	struct matches matches = {};
 
 	if (matched)
@@ -294,6 +303,15 @@ INLINE bool starts_ipv4(u32 start)
 INLINE bool starts_ipv6(u32 start)
 {
 	return (start & 0xf0ffff) == (NET16(TYPE_IPV6) | 0x60 << 16);
+}
+
+/* Takes the packet at `t.ip`, given the `start` of its frame, through one form. */
+INLINE int fast_path_form(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNTER_SLOTS], u64 *in,
+			  struct transit t, const enum form form, u32 start)
+{
+	if (likely(starts_ipv4(start)))
+		return fast_path_ip(ctx, COPY(state), count, in, t, form, 0);
+	return starts_ipv6(start) ? fast_path_ip(ctx, COPY(state), count, in, t, form, 1) : DECLINED;
 }
 
 INLINE bool is_sent_to(const void *frame, const struct Interface *interface)
@@ -341,12 +359,13 @@ INLINE int fast_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNT
 	if (flags & OBSERVER_FLAGS && unlikely(is_wanted_by_observer(state, in, port)))
 		return DECLINED;
 	if (likely((u16)start != NET16(TYPE_VLAN))) {
-		if (likely(is_sent_to(frame, record)) && likely((flags & ~PLAIN_INGRESS_FLAGS) == INTERFACE_ROUTED)) {
+		if (likely(is_sent_to(frame, record))) {
 			t.frame = COPY(frame);
 			t.ip = t.frame + ETHERNET_BYTES;
-			if (likely(starts_ipv4(start)))
-				return fast_path_ip(ctx, COPY(state), count, in, t, 1, 0);
-			return starts_ipv6(start) ? fast_path_ip(ctx, COPY(state), count, in, t, 1, 1) : DECLINED;
+			if (likely((flags & ~PLAIN_INGRESS_FLAGS) == INTERFACE_ROUTED))
+				return fast_path_form(ctx, state, count, in, t, FORM_PLAIN, start);
+			if ((flags & ~(PLAIN_INGRESS_FLAGS | STEP_INGRESS_FLAGS)) == INTERFACE_ROUTED)
+				return fast_path_form(ctx, state, count, in, t, FORM_FILTERED, start);
 		}
 	} else {
 		if (unlikely(frame + ETHERNET_BYTES + TAG_BYTES + SHORTEST > end))
@@ -359,8 +378,5 @@ INLINE int fast_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNT
 	if (unlikely(!find_ingress(state, &t, port, vlan)))
 		return DECLINED;
 	t.ip = t.frame + t.packet.ip_at;
-	start = *(u32 *)(t.ip - 2);
-	if (likely(starts_ipv4(start)))
-		return fast_path_ip(ctx, COPY(state), count, in, t, 0, 0);
-	return starts_ipv6(start) ? fast_path_ip(ctx, COPY(state), count, in, t, 0, 1) : DECLINED;
+	return fast_path_form(ctx, state, count, in, t, FORM_FULL, *(u32 *)(t.ip - 2));
 }

@@ -54,13 +54,13 @@ INLINE bool read_probe(struct probe *probe, const bool ipv6, const void *ip, con
 }
 
 /* The number of the first candidate in the probe's bucket, and above it that of the next bucket's first. */
-INLINE u64 bucket_of(const struct TupleSpace *space, const struct Tuple *tuple, const bool ipv6, const struct probe *probe)
+INLINE u32 bucket_of(const void *buckets, u64 mask, const struct Tuple *tuple, const bool ipv6, const struct probe *probe)
 {
 	u64 hash = probe->service & tuple->service;
 
 	for (int word = 0; word < address_words(ipv6); word++)
 		hash = (hash + (probe->addresses[word] & tuple->addresses[word])) * HASH_MULTIPLIER;
-	return RULE_WORD(the_rules(), (hash >> 47 & space->bucket_mask) + space->buckets);
+	return *(const u32 *)(buckets + (hash >> 48 & mask));
 }
 
 /* 0 if the probe matches a candidate. */
@@ -90,12 +90,14 @@ INLINE u64 search_tuples(struct xdp_md *ctx, u64 ip_at, u32 classifier, const bo
 	const struct TupleSpace *space = (const void *)(head + 1);
 	const struct Service *services = masked(the_rules(), RULE_MASK, space->services);
 	const u64 words = 1 + address_words(ipv6), tuples = head->tuples;
+	const void *all_buckets = masked(the_rules(), RULE_MASK, space->buckets);
+	const u64 bucket_mask = space->bucket_mask;
 	volatile u32 buckets[MAX_TUPLES];
 
 	/* All the buckets are read first, so that the waits for them overlap. */
 #pragma unroll
 	for (int tuple = 0; tuple < MAX_TUPLES; tuple++) {
-		buckets[tuple] = bucket_of(space, &space->tuples[tuple], ipv6, &probe);
+		buckets[tuple] = bucket_of(all_buckets, bucket_mask, &space->tuples[tuple], ipv6, &probe);
 		if (COPY(tuples) <= tuple + 1)
 			break;
 	}

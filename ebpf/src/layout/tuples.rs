@@ -21,9 +21,11 @@
 use crate::declare::{constants, structures};
 
 constants! {
-    MAX_TUPLES: usize = 6;
+    /// The search has a loop for each tuple. If the verifier fails to merge their paths, its work grows as
+    /// [`MAX_BUCKET`] to the power of this, so both are small.
+    MAX_TUPLES: usize = 4;
     /// The most candidates in a bucket. It is one less than a power of two.
-    MAX_BUCKET: usize = 15;
+    MAX_BUCKET: usize = 7;
 
     /// The width of a service's lanes, and their top bits, which show whether a subtraction has borrowed.
     SERVICE_LANE_BITS: u32 = 20;

@@ -41,14 +41,25 @@ impl Candidate {
 pub struct Candidates {
     /// In the order of the rules.
     pub list: Vec<Candidate>,
-    /// The first rule for whose candidates there was no room.
-    pub first_left_out: Option<u16>,
+    pub otherwise: Otherwise,
+}
+
+/// What holds for a packet that matches no candidate of an earlier rule.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Otherwise {
+    /// A rule that matches everything, or one whose candidates were left out, or [`NO_RULE`].
+    pub rule: u16,
+    pub is_sure: bool,
 }
 
 impl Candidates {
     pub fn of(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Candidates {
         let (mut list, mut known_kinds) = (Vec::with_capacity(rules.len()), HashMap::default());
+        let everything = Match::default();
         for (number, &rule) in (0..).zip(rules) {
+            if *rule == everything {
+                return Candidates { list, otherwise: Otherwise { rule: number, is_sure: true } };
+            }
             let (kinds, is_exact) = *known_kinds.entry(kind_test(rule)).or_insert_with(|| kinds(family, rule));
             let Some(tests_no_more) = tests_no_more(family, rule).filter(|_| kinds != 0) else { continue };
             let before = list.len();
@@ -64,10 +75,10 @@ impl Candidates {
             }
             if list.len() > MAX_CANDIDATES {
                 list.truncate(before);
-                return Candidates { list, first_left_out: Some(number) };
+                return Candidates { list, otherwise: Otherwise { rule: number, is_sure: false } };
             }
         }
-        Candidates { list, first_left_out: None }
+        Candidates { list, otherwise: Otherwise { rule: NO_RULE as u16, is_sure: true } }
     }
 }
 

@@ -11,7 +11,7 @@ use super::shape::Shape;
 use super::{Entry, Problem, sample};
 
 /// How full a tuple makes a bucket by itself. The rest is for the other tuples, which share the buckets.
-const FULL: u8 = MAX_BUCKET as u8 - 3;
+const FULL: u8 = MAX_BUCKET as u8 - 1;
 /// How much of a tuple's score a candidate is worth at the top of a bucket. It is worth one less for each above it.
 const WORTH: usize = 40;
 /// How many entries are hashed at most in the search for one tuple, so that no neighbour's rules can hold it up.

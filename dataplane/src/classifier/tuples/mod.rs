@@ -12,14 +12,14 @@ mod write;
 use peregrine_common::Family;
 use peregrine_common::packet_match::Match;
 
-use self::candidates::{Candidate, Candidates};
+use self::candidates::{Candidate, Candidates, Otherwise};
 use self::plan::Plan;
 use self::shape::{Shape, Words};
 use super::{Image, SetIndex};
 
 const BUCKETS_PER_CANDIDATE: usize = 2;
 const MIN_BUCKETS: usize = 64;
-const MAX_BUCKETS: usize = 1 << 16;
+const MAX_BUCKETS: usize = 1 << 15;
 /// How many candidates stand for all in an estimate.
 const SAMPLE: usize = 256;
 
@@ -35,8 +35,7 @@ struct Problem {
     family: Family,
     /// In the order of the rules.
     entries: Vec<Entry>,
-    /// The first rule for whose candidates there was no room.
-    first_left_out: Option<u16>,
+    otherwise: Otherwise,
     buckets: usize,
     /// How many candidates can be compared in the time of one search of the bit vectors.
     bit_vector_cost: usize,
@@ -44,23 +43,23 @@ struct Problem {
 
 impl Problem {
     fn new(family: Family, rules: &[&Match], index: Option<&SetIndex>) -> Problem {
-        let Candidates { list, first_left_out } = Candidates::of(family, rules, index);
+        let Candidates { list, otherwise } = Candidates::of(family, rules, index);
         let buckets = (BUCKETS_PER_CANDIDATE * list.len()).next_power_of_two().clamp(MIN_BUCKETS, MAX_BUCKETS);
         let entry =
             |candidate| Entry { shape: Shape::of(&candidate), least: Words::least(family, &candidate), candidate };
         // The bit vectors of many rules miss the cache more often.
         let bit_vector_cost = (12 + rules.len() / 500).min(28);
-        Problem { family, entries: list.into_iter().map(entry).collect(), first_left_out, buckets, bit_vector_cost }
+        Problem { family, entries: list.into_iter().map(entry).collect(), otherwise, buckets, bit_vector_cost }
     }
 
     fn bucket(&self, masks: &Words, packet: &Words) -> usize {
         packet.hash(self.family, masks) & (self.buckets - 1)
     }
 
-    /// The first rule that has a candidate which none of these tuples takes.
-    fn first_without_tuple(&self, tuples: &[Shape]) -> Option<u16> {
-        let entry = self.entries.iter().find(|entry| !tuples.iter().any(|tuple| tuple.takes(entry.shape)))?;
-        Some(entry.candidate.rule)
+    /// It is unsure from the first rule that has a candidate which none of these tuples takes.
+    fn otherwise_with(&self, tuples: &[Shape]) -> Otherwise {
+        let left_out = self.entries.iter().find(|entry| !tuples.iter().any(|tuple| tuple.takes(entry.shape)));
+        left_out.map_or(self.otherwise, |entry| Otherwise { rule: entry.candidate.rule, is_sure: false })
     }
 }
 
@@ -75,7 +74,7 @@ pub fn write_tuple_space(image: &mut Image, family: Family, rules: &[&Match], in
     // A tuple that only relieves a few full buckets may cost all other packets more than it saves those.
     for number in (1..plan.tuples.len()).rev() {
         let fewer = [&plan.tuples[..number], &plan.tuples[number + 1..]].concat();
-        if problem.first_without_tuple(&fewer) == problem.first_without_tuple(&plan.tuples) {
+        if problem.otherwise_with(&fewer) == plan.otherwise {
             plan = std::cmp::min_by(plan, Plan::new(&problem, fewer), |a, b| a.cost.total_cmp(&b.cost));
         }
     }

@@ -2,7 +2,7 @@
 
 use peregrine_ebpf::layout::*;
 
-use super::candidates::Candidate;
+use super::candidates::{Candidate, Otherwise};
 use super::shape::{Shape, Words};
 use super::{Entry, Problem, sample};
 
@@ -15,8 +15,7 @@ pub struct Plan {
     /// For each bucket, and then for the end, its place in `candidates`.
     pub firsts: Vec<u16>,
     pub candidates: Vec<Candidate>,
-    /// The first rule that has a candidate for which there was no room or no tuple.
-    pub first_left_out: Option<u16>,
+    pub otherwise: Otherwise,
     /// What a lookup costs on average, as a share of what it costs in the bit vectors.
     pub cost: f64,
 }
@@ -32,8 +31,7 @@ impl Plan {
             firsts[usize::from(bucket[0].0) + 1] = candidates.len() as u16;
         }
         (0..problem.buckets).for_each(|bucket| firsts[bucket + 1] = firsts[bucket + 1].max(firsts[bucket]));
-        let first_left_out = problem.first_without_tuple(&tuples).or(problem.first_left_out);
-        let plan = Plan { tuples, firsts, candidates, first_left_out, cost: 0.0 };
+        let plan = Plan { otherwise: problem.otherwise_with(&tuples), tuples, firsts, candidates, cost: 0.0 };
         Plan { cost: plan.estimate(problem), ..plan }
     }
 
@@ -49,10 +47,10 @@ impl Plan {
             let buckets = masks.iter().map(|masks| problem.bucket(masks, packet));
             let compared = buckets.flat_map(|at| &self.candidates[self.firsts[at].into()..self.firsts[at + 1].into()]);
             let matching = compared.clone().filter(|it| packet.is_within(problem.family, it));
-            let left_out = self.first_left_out.map(|rule| (rule, false));
-            let is_unsure = matching.map(|it| (it.rule, it.is_sure)).chain(left_out).min().is_some_and(|it| !it.1);
+            let winner =
+                matching.map(|it| (it.rule, it.is_sure)).fold((self.otherwise.rule, self.otherwise.is_sure), Ord::min);
             // Hashing a tuple takes about as long as comparing a candidate.
-            masks.len() + compared.count() + usize::from(is_unsure) * problem.bit_vector_cost
+            masks.len() + compared.count() + if winner.1 { 0 } else { problem.bit_vector_cost }
         };
         packets.iter().map(cost).sum::<usize>() as f64 / (packets.len() * problem.bit_vector_cost) as f64
     }

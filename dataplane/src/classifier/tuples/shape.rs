@@ -66,10 +66,10 @@ impl Words {
             && (0..4).all(|at| self.addresses[at] & masks.addresses[at] == least.addresses[at])
     }
 
-    /// A hash of 16 bits. `bucket_of` in the XDP program's tuples.h is this function's twin.
+    /// A hash of 15 bits. `bucket_of` in the XDP program's tuples.h is this function's twin.
     pub fn hash(&self, family: Family, masks: &Words) -> usize {
         let words = (0..address_words(family)).map(|at| self.addresses[at] & masks.addresses[at]);
         let add = |hash: u64, word| hash.wrapping_add(word).wrapping_mul(HASH_MULTIPLIER);
-        (words.fold(self.service & masks.service, add) >> 48) as usize
+        (words.fold(self.service & masks.service, add) >> 49) as usize
     }
 }

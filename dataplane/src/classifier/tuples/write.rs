@@ -65,7 +65,7 @@ pub fn write(image: &mut Image, family: Family, plan: &Plan) -> bool {
         append(image, Words::least(family, candidate).addresses.into_iter().take(words));
     }
 
-    let otherwise = plan.first_left_out.map_or(head(NO_RULE as u16, true), |rule| head(rule, false));
+    let otherwise = head(plan.otherwise.rule, plan.otherwise.is_sure);
     image.set_head(space + offset_of!(TupleSpace, otherwise) as u32, otherwise);
     image.set(space, offset_of!(TupleSpace, bucket_mask), 2 * (plan.firsts.len() as u32 - 2));
     image.point(space, offset_of!(TupleSpace, buckets), buckets);

@@ -68,7 +68,10 @@ fn a_tuple_space_finds_the_rule_that_a_linear_scan_does_and_needs_no_help_with_p
             let (family, inward, plain) = (Family::ALL[seed % 2], seed % 4 < 2, seed % 8 < 4);
             let (mut maker, count) = (firewall(seed as u64, family, plain), [3, 12, 30, 30, 60, 90][seed / 8 % 6]);
             let has_address = |it: &Match| it.source.is_some() || it.destination.is_some();
-            let matches: Vec<_> = std::iter::repeat_with(|| maker.rule()).filter(has_address).take(count).collect();
+            let mut matches: Vec<_> = std::iter::repeat_with(|| maker.rule()).filter(has_address).take(count).collect();
+            if seed % 5 == 0 {
+                matches[count - 2] = Match::default();
+            }
             rules.apply(&mut fib, accepting(&matches, &maker, inward));
             let packets: Vec<_> = (0..400).map(|at| packet(&mut maker, &matches[at % count])).collect();
             let [expected, counted] = send(&mut program, &rules, &matches, &packets);
