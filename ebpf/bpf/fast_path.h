@@ -118,6 +118,11 @@ INLINE bool is_simple_ipv6(struct transit *t)
 	       !may_be_unfinished(ip + 1, 0, t->end, payload, protocol, sum_of_addresses(ip));
 }
 
+INLINE bool is_simple(struct transit *t)
+{
+	return t->ipv6 ? is_simple_ipv6(t) : is_simple_ipv4(t);
+}
+
 INLINE u32 flow_of(const struct State *state, const struct transit *t)
 {
 	return t->ipv6 ? ipv6_flow(state, COPY(t->ip), t->end) : ipv4_flow(state, COPY(t->ip), t->end);
@@ -261,9 +266,12 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 		return DECLINED;
 	u32 action, next = STEP_GO_ON;
 
-	/* The lookups go before the checks that seldom fail, so that those run while these wait for memory. */
-	if (unlikely(!route_and_check_source(state, &t, &action)) ||
-	    unlikely(!(ipv6 ? is_simple_ipv6(&t) : is_simple_ipv4(&t))))
+	/*
+	 * What follows the lookups runs while they wait for memory. That is best the search for a rule, which waits too,
+	 * and else the checks that seldom fail.
+	 */
+	if (unlikely(form == FORM_FILTERED ? !is_simple(&t) || !route_and_check_source(state, &t, &action) :
+					     !route_and_check_source(state, &t, &action) || !is_simple(&t)))
 		return DECLINED;
 	bool matched = form == FORM_FILTERED || (form == FORM_FULL && t.flags & STEP_INGRESS_FLAGS);
 	struct matches matches = {};
