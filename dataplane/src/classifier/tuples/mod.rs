@@ -71,10 +71,10 @@ fn sample<T>(all: &[T]) -> impl Iterator<Item = &T> {
 pub fn write_tuple_space(image: &mut Image, family: Family, rules: &[&Match], index: Option<&SetIndex>) -> u32 {
     let problem = Problem::new(family, rules, index);
     let mut plan = Plan::new(&problem, choice::choose_tuples(&problem));
-    // A tuple that only relieves a few full buckets may cost all other packets more than it saves those.
-    for number in (1..plan.tuples.len()).rev() {
+    // A tuple whose candidates the others take too may cost more than the shorter buckets save.
+    for number in (0..plan.tuples.len()).rev() {
         let fewer = [&plan.tuples[..number], &plan.tuples[number + 1..]].concat();
-        if problem.otherwise_with(&fewer) == plan.otherwise {
+        if !fewer.is_empty() && problem.otherwise_with(&fewer) == plan.otherwise {
             plan = std::cmp::min_by(plan, Plan::new(&problem, fewer), |a, b| a.cost.total_cmp(&b.cost));
         }
     }
