@@ -17,6 +17,8 @@ use crate::report::{Better, Measure, Report, progress};
 
 const RATE: Measure = Measure { name: "rate", unit: "Mpps", better: Better::Higher };
 const COST: Measure = Measure { name: "router", unit: "ns/pkt", better: Better::Neither };
+/// A round's rate with the rules, as a share of that without them just before.
+const KEPT: Measure = Measure { name: "rate kept", unit: "share", better: Better::Neither };
 const ROUTER_IDLE: Measure = Measure { name: "router", unit: "idle %", better: Better::Neither };
 const LOST: Measure = Measure { name: "lost", unit: "pkts", better: Better::Neither };
 
@@ -99,6 +101,7 @@ pub(super) fn measure(sets: &[RuleSet], args: &Args, report: &mut Report) -> Res
                 report.note(format!("{}: nftables has {lookups} maps and plain rules in its chain.", set.title()));
             }
         }
+        let mut unfiltered = f64::NAN;
         for _ in 0..args.rounds.rounds {
             for ((contender, rig), filtered) in rigs.iter().flat_map(|rig| [(rig, false), (rig, true)]) {
                 let name = contender.name(filtered);
@@ -109,6 +112,10 @@ pub(super) fn measure(sets: &[RuleSet], args: &Args, report: &mut Report) -> Res
                 report.sample(&case, &name, &COST, (1.0 - measured.router.idle) * 1e9 / measured.packets_per_second);
                 report.sample(&case, &name, &ROUTER_IDLE, (measured.router.idle * 100.0).round());
                 report.sample(&case, &name, &LOST, measured.lost as f64);
+                match filtered {
+                    true => report.sample(&case, &name, &KEPT, measured.packets_per_second / unfiltered),
+                    false => unfiltered = measured.packets_per_second,
+                }
             }
         }
         for router in rigs.iter().filter_map(|(_, rig)| rig.peregrine()) {
@@ -122,7 +129,7 @@ pub(super) fn measure(sets: &[RuleSet], args: &Args, report: &mut Report) -> Res
             ensure!(used > 0, "no rule has counted a packet");
             report.note(format!("{}: the traffic met {used} of the rules.", set.title()));
         }
-        let kept = report.ratio(&case, &Contender::Xdp.name(true), &Contender::Xdp.name(false), &RATE);
+        let kept = report.median(&case, &Contender::Xdp.name(true), &KEPT);
         report.at_least(&format!("{}, the share of its rate that xdp keeps", set.title()), kept, 0.7);
     }
     Ok(())
