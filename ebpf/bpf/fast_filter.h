@@ -40,11 +40,11 @@ OUT_OF_LINE int verdict_by_bit_vectors(struct xdp_md *ctx, u32 directory, u32 pa
 }
 
 /*
- * Matches a packet against a filter of an interface that has these `flags`. `mark` is that of a FlowRule, or 0. Gives 0
- * if the general path must have the packet.
+ * Matches a packet against a filter of an interface that has these `flags`. `mark` is that of a FlowRule, or 0. For
+ * `inlined`, see find_candidate. Gives 0 if the general path must have the packet.
  */
 INLINE bool match_filter(struct xdp_md *ctx, const struct packet *packet, const bool ipv6, u32 interface, u32 flags,
-			 const u32 direction, u32 mark, struct filter_matches *matches)
+			 const u32 direction, u32 mark, const bool inlined, struct filter_matches *matches)
 {
 	if (direction == FILTER_IN || !matches->directory)
 		matches->directory = filter_directory(the_rules());
@@ -54,7 +54,7 @@ INLINE bool match_filter(struct xdp_md *ctx, const struct packet *packet, const 
 		if (filter_at <= UNFILTERED)
 			return filter_at;
 		const struct Filter *filter = masked(the_rules(), RULE_MASK, filter_at);
-		u64 head = find_candidate(ctx, packet->ip_at, ipv6, filter->classifiers[ipv6]);
+		u64 head = find_candidate(ctx, packet->ip_at, ipv6, filter->classifiers[ipv6], inlined);
 
 		verdict = meter_in(head) << VERDICT_METER_SHIFT | action_in(head);
 	}

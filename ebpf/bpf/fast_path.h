@@ -18,7 +18,7 @@ enum { DECLINED = XDP_ABORTED };
 enum form {
 	/* For untagged frames to a port that has no source check and no step. */
 	FORM_PLAIN,
-	/* The same, but the port has a filter or FlowSpec. */
+	/* The same, but the port has a `filter-in`. */
 	FORM_FILTERED,
 	/* For the rest. */
 	FORM_FULL,
@@ -30,6 +30,8 @@ enum {
 			      /* A merged packet has an unfinished checksum, for which it is declined. */
 			      INTERFACE_MERGED_PACKETS
 };
+/* The same for the filtered form, besides INTERFACE_FILTER_IN. A packet that is to be rejected is declined. */
+enum { FILTERED_INGRESS_FLAGS = PLAIN_INGRESS_FLAGS | INTERFACE_REJECTS };
 /* The flags that any ingress may have besides INTERFACE_ROUTED. */
 enum {
 	FAST_INGRESS_FLAGS = PLAIN_INGRESS_FLAGS | INTERFACE_LOOSE | INTERFACE_STRICT | INTERFACE_BONDED |
@@ -276,10 +278,12 @@ INLINE int fast_path_ip(struct xdp_md *ctx, struct State *state, u64 (*count)[CO
 	bool matched = form == FORM_FILTERED || (form == FORM_FULL && t.flags & STEP_INGRESS_FLAGS);
 	struct matches matches = {};
 
-	if (matched)
-		next = action < ACTION_LOCAL ?
-			       match_in(ctx, state, &t.packet, t.flags, ipv6, t.ip, t.end, &matches, &action) :
-			       STEP_DECLINE;
+	if (matched && unlikely(action >= ACTION_LOCAL))
+		return DECLINED;
+	if (form == FORM_FILTERED)
+		next = match_filter_in(ctx, &t.packet, INTERFACE_FILTER_IN, ipv6, 1, &matches);
+	else if (matched)
+		next = match_in(ctx, state, &t.packet, t.flags, ipv6, t.ip, t.end, &matches, &action);
 	if (likely(next == STEP_GO_ON)) {
 		if (unlikely(!find_egress(state, &t, action)))
 			return DECLINED;
@@ -372,7 +376,7 @@ INLINE int fast_path(struct xdp_md *ctx, struct State *state, u64 (*count)[COUNT
 			t.ip = t.frame + ETHERNET_BYTES;
 			if (likely((flags & ~PLAIN_INGRESS_FLAGS) == INTERFACE_ROUTED))
 				return fast_path_form(ctx, state, count, in, t, FORM_PLAIN, start);
-			if ((flags & ~(PLAIN_INGRESS_FLAGS | STEP_INGRESS_FLAGS)) == INTERFACE_ROUTED)
+			if ((flags & ~FILTERED_INGRESS_FLAGS) == (INTERFACE_ROUTED | INTERFACE_FILTER_IN))
 				return fast_path_form(ctx, state, count, in, t, FORM_FILTERED, start);
 		}
 	} else {

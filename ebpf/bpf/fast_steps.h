@@ -69,7 +69,7 @@ INLINE u32 match_flowspec(struct xdp_md *ctx, struct State *state, const struct 
 
 	if (!classifier)
 		return STEP_GO_ON;
-	u64 head = find_candidate(ctx, packet->ip_at, ipv6, classifier);
+	u64 head = find_candidate(ctx, packet->ip_at, ipv6, classifier, 0);
 	u32 number = action_in(head) == CANDIDATE_UNSURE ? flow_rule_by_bit_vectors(ctx, packet->ip_at, ipv6, classifier) :
 							   rule_in(head);
 
@@ -89,17 +89,24 @@ INLINE u32 match_flowspec(struct xdp_md *ctx, struct State *state, const struct 
 	return STEP_GO_ON;
 }
 
+/* The part of match_in that is the filter's. */
+INLINE u32 match_filter_in(struct xdp_md *ctx, const struct packet *packet, u32 flags, const bool ipv6, const bool inlined,
+			   struct matches *matches)
+{
+	if (unlikely(!match_filter(ctx, packet, ipv6, packet->interface, flags, FILTER_IN, 0, inlined, &matches->filters)))
+		return STEP_DECLINE;
+	return action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP ? STEP_ENDS : STEP_GO_ON;
+}
+
 /* Matches a packet that has a forwarding `action`, which a step may replace. */
 INLINE u32 match_in(struct xdp_md *ctx, struct State *state, const struct packet *packet, u32 flags, const bool ipv6,
 		    void *ip, void *end, struct matches *matches, u32 *action)
 {
-	if (flags & INTERFACE_FILTER_IN) {
-		if (unlikely(!match_filter(ctx, packet, ipv6, packet->interface, flags, FILTER_IN, 0, &matches->filters)))
-			return STEP_DECLINE;
-		if (action_of(matches->filters.verdicts[FILTER_IN]) == VERDICT_DROP)
-			return STEP_ENDS;
-	}
-	return flags & INTERFACE_FLOWSPEC ? match_flowspec(ctx, state, packet, ipv6, ip, end, matches, action) : STEP_GO_ON;
+	u32 next = flags & INTERFACE_FILTER_IN ? match_filter_in(ctx, packet, flags, ipv6, 0, matches) : STEP_GO_ON;
+
+	if (next != STEP_GO_ON || !(flags & INTERFACE_FLOWSPEC))
+		return next;
+	return match_flowspec(ctx, state, packet, ipv6, ip, end, matches, action);
 }
 
 /* Matches a packet that can leave by the interface of `packet->link`, whose flags are `out_flags`. */
@@ -108,7 +115,7 @@ INLINE u32 match_out(struct xdp_md *ctx, struct State *state, const struct packe
 {
 	u32 egress = interface_of(packet->link);
 
-	if (unlikely(!match_filter(ctx, packet, ipv6, egress, out_flags, FILTER_OUT, matches->flow_mark, &matches->filters)))
+	if (unlikely(!match_filter(ctx, packet, ipv6, egress, out_flags, FILTER_OUT, matches->flow_mark, 0, &matches->filters)))
 		return STEP_DECLINE;
 	return STEP_GO_ON;
 }

@@ -83,8 +83,7 @@ INLINE u64 search_tuples(struct xdp_md *ctx, u64 ip_at, u32 classifier, const bo
 {
 	struct probe probe;
 
-	OPAQUE(ip_at);
-	if (unlikely(!read_probe(&probe, ipv6, (void *)(long)ctx->data + ip_at % 32, (void *)(long)ctx->data_end)))
+	if (unlikely(!read_probe(&probe, ipv6, (void *)(long)ctx->data + ip_at, (void *)(long)ctx->data_end)))
 		return UNSURE;
 	const struct ClassifierHead *head = masked(the_rules(), RULE_MASK, classifier);
 	const struct TupleSpace *space = (const void *)(head + 1);
@@ -123,19 +122,24 @@ INLINE u64 search_tuples(struct xdp_md *ctx, u64 ip_at, u32 classifier, const bo
 
 OUT_OF_LINE u64 search_ipv4_tuples(struct xdp_md *ctx, u32 ip_at, u32 classifier)
 {
-	return search_tuples(ctx, ip_at, classifier, 0);
+	return search_tuples(ctx, COPY((u64)ip_at) % 32, classifier, 0);
 }
 
 OUT_OF_LINE u64 search_ipv6_tuples(struct xdp_md *ctx, u32 ip_at, u32 classifier)
 {
-	return search_tuples(ctx, ip_at, classifier, 1);
+	return search_tuples(ctx, COPY((u64)ip_at) % 32, classifier, 1);
 }
 
-/* The head of the candidate that a packet matches, which has no IPv4 options. It is UNSURE with no tuple space. */
-INLINE u64 find_candidate(struct xdp_md *ctx, u32 ip_at, const bool ipv6, u32 classifier)
+/*
+ * The head of the candidate that a packet matches, which has no IPv4 options. It is UNSURE with no tuple space. A search
+ * that is `inlined` saves a call, and costs the verifier time.
+ */
+INLINE u64 find_candidate(struct xdp_md *ctx, u32 ip_at, const bool ipv6, u32 classifier, const bool inlined)
 {
 	if (!((const struct ClassifierHead *)masked(the_rules(), RULE_MASK, classifier))->tuples)
 		return UNSURE;
+	if (inlined)
+		return search_tuples(ctx, ip_at, classifier, ipv6);
 	return ipv6 ? search_ipv6_tuples(ctx, ip_at, classifier) : search_ipv4_tuples(ctx, ip_at, classifier);
 }
 
